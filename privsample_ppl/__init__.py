@@ -1,0 +1,77 @@
+"""Locally private sampling from NumPyro distributions, in any dimension.
+
+Names load on first use, so that the command can answer `--help` without importing JAX.
+"""
+
+import importlib
+from typing import TYPE_CHECKING, Any
+
+__version__ = "0.1.0"
+
+if TYPE_CHECKING:
+    from privsample_ppl.distributions.envelope import FlatTopGaussian
+    from privsample_ppl.distributions.private import ClippedDistribution, MixtureDistribution
+    from privsample_ppl.errors import ClientWarning, UtilityWarning
+    from privsample_ppl.mechanisms import ClipMechanism, MixtureMechanism, Release
+    from privsample_ppl.privacy.band import Band
+    from privsample_ppl.privacy.guarantee import Guarantee
+    from privsample_ppl.privacy.notions import ApproxLDP, FunctionalLDP, GaussianLDP, PureLDP
+    from privsample_ppl.sampling.kernels import RefreshNUTS, RefreshSlice
+    from privsample_ppl.universes import Neighborhood, Universe
+
+_HOMES = {
+    "ApproxLDP": "privacy.notions",
+    "Band": "privacy.band",
+    "ClientWarning": "errors",
+    "ClipMechanism": "mechanisms",
+    "ClippedDistribution": "distributions.private",
+    "FlatTopGaussian": "distributions.envelope",
+    "FunctionalLDP": "privacy.notions",
+    "GaussianLDP": "privacy.notions",
+    "Guarantee": "privacy.guarantee",
+    "MixtureDistribution": "distributions.private",
+    "MixtureMechanism": "mechanisms",
+    "Neighborhood": "universes",
+    "PureLDP": "privacy.notions",
+    "RefreshNUTS": "sampling.kernels",
+    "RefreshSlice": "sampling.kernels",
+    "Release": "mechanisms",
+    "Universe": "universes",
+    "UtilityWarning": "errors",
+}
+_SUBPACKAGES = ("bayes", "diagnostics", "tables")
+
+__all__ = [
+    "ApproxLDP",
+    "Band",
+    "ClientWarning",
+    "ClipMechanism",
+    "ClippedDistribution",
+    "FlatTopGaussian",
+    "FunctionalLDP",
+    "GaussianLDP",
+    "Guarantee",
+    "MixtureDistribution",
+    "MixtureMechanism",
+    "Neighborhood",
+    "PureLDP",
+    "RefreshNUTS",
+    "RefreshSlice",
+    "Release",
+    "Universe",
+    "UtilityWarning",
+]
+
+
+def __getattr__(name: str) -> Any:
+    if name in _SUBPACKAGES:
+        return importlib.import_module(f"{__name__}.{name}")
+    if name not in _HOMES:
+        raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+    value = getattr(importlib.import_module(f"{__name__}.{_HOMES[name]}"), name)
+    globals()[name] = value
+    return value
+
+
+def __dir__() -> list[str]:
+    return sorted([*__all__, *_SUBPACKAGES])

@@ -1,0 +1,47 @@
+"""The package's warnings, and the checks of public numbers that every layer shares."""
+
+import math
+import operator
+from typing import Any
+
+
+class UtilityWarning(UserWarning):
+    """The guarantee holds, but public settings make the release less useful than it could be."""
+
+
+class ClientWarning(UserWarning):
+    """Something is odd about a client. For the data's owner only: it is outside the guarantee."""
+
+
+def real_number(name: str, value: Any, low: float, high: float = math.inf, hint: str = "") -> float:
+    """Return `value` as a float in `[low, high)`, or raise an error that names it."""
+    expected = (
+        f"a finite number of at least {low:g}"
+        if high == math.inf
+        else f"a number from {low:g} up to, but not including, {high:g}"
+    )
+    message = f"Expected {name} to be {expected}; got {value!r}. {hint}".strip()
+    if isinstance(value, bool | str | bytes):
+        raise TypeError(message)
+    try:
+        number = float(value)
+    except (TypeError, ValueError):
+        raise TypeError(message) from None
+    if not low <= number < high:
+        raise ValueError(message)
+    return number
+
+
+def whole_number(name: str, value: Any, low: int, high: int | None = None) -> int:
+    """Return `value` as an int in `[low, high]`, or raise an error that names it."""
+    expected = f"of at least {low:,}" if high is None else f"from {low:,} to {high:,}"
+    message = f"Expected {name} to be a whole number {expected}; got {value!r}."
+    if isinstance(value, bool):
+        raise TypeError(message)
+    try:
+        number = operator.index(value)
+    except TypeError:
+        raise TypeError(message) from None
+    if number < low or (high is not None and number > high):
+        raise ValueError(message)
+    return number

@@ -1,0 +1,1 @@
+"""Notions, bands, guarantees and composition. Public numbers only, and no JAX."""
