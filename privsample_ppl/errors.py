@@ -45,3 +45,10 @@ def whole_number(name: str, value: Any, low: int, high: int | None = None) -> in
     if number < low or (high is not None and number > high):
         raise ValueError(message)
     return number
+
+
+def positive_number(name: str, value: Any) -> float:
+    """Return `value` as a finite float above 0, or raise an error that names it."""
+    if real_number(name, value, 0) == 0:
+        raise ValueError(f"Expected {name} to be above 0; got {value!r}.")
+    return float(value)

@@ -1,0 +1,1 @@
+"""Measurements of speed, accuracy and utility. `python -m benchmarks` runs them."""

@@ -1,0 +1,66 @@
+"""Model files: Python scripts that define `reference` and `client`, and perhaps `gamma`."""
+
+import argparse
+import contextlib
+import runpy
+import sys
+import traceback
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+from privsample_ppl.cli.options import privacy_from
+
+if TYPE_CHECKING:
+    from privsample_ppl.mechanisms import Mechanism
+
+DEFAULT_GAMMA = "the model's `gamma`, or else twice the least that can spend the budget"
+
+
+def load(
+    path: str, args: argparse.Namespace, num_samples: int | None = None
+) -> tuple["Mechanism", Any]:
+    """Run the model file. Return the mechanism that it and the flags describe, and its client."""
+    from privsample_ppl.errors import whole_number
+    from privsample_ppl.privacy.calibration import MAX_SAMPLES, default_gamma
+
+    privacy = privacy_from(args)
+    count = 1 if num_samples is None else whole_number("--samples", num_samples, 1, MAX_SAMPLES)
+    names = _run(Path(path))
+
+    from privsample_ppl.mechanisms import ClipMechanism, MixtureMechanism
+    from privsample_ppl.universes import Neighborhood
+
+    gamma = names.get("gamma") if args.gamma is None else args.gamma
+    if gamma is None:
+        gamma = default_gamma(privacy, count)
+    kind = MixtureMechanism if args.mechanism == "mixture" else ClipMechanism
+    universe = Neighborhood(names["reference"], gamma)
+    return kind(privacy, universe, num_samples=num_samples), names["client"]
+
+
+def _run(path: Path) -> dict[str, Any]:
+    if not path.is_file():
+        raise ValueError(f"The model file {str(path)!r} does not exist. Check its name and folder.")
+    # As for any script, the modules beside it can be imported.
+    sys.path.insert(0, str(path.resolve().parent))
+    try:
+        # What the script prints may depend on the client, and must stay out of the output.
+        with contextlib.redirect_stdout(sys.stderr):
+            names = runpy.run_path(str(path))
+    except (Exception, SystemExit) as error:
+        frames = traceback.extract_tb(error.__traceback__)
+        lines = [frame.lineno for frame in frames if frame.filename == str(path)]
+        place = f" at line {lines[-1]}" if lines else ""
+        raise ValueError(
+            f"The model file {str(path)!r} failed{place} with {type(error).__name__}: {error}. "
+            "Run it with python to see the traceback."
+        ) from error
+    finally:
+        sys.path.pop(0)
+    missing = [name for name in ("reference", "client") if name not in names]
+    if missing:
+        raise ValueError(
+            f"The model file {str(path)!r} does not define {' or '.join(missing)}. "
+            "Assign a NumPyro distribution to each of `reference` and `client`."
+        )
+    return names

@@ -1,0 +1,41 @@
+"""The flags that several commands share, and their way of speaking to the user."""
+
+import argparse
+import sys
+from typing import TYPE_CHECKING
+
+if TYPE_CHECKING:
+    from privsample_ppl.privacy.notions import Notion
+
+
+def add_privacy_options(parser: argparse.ArgumentParser, default_gamma: str) -> None:
+    """Add the flags for the budget, the mechanism and γ. Each is None unless it is given."""
+    group = parser.add_argument_group("privacy")
+    group.add_argument("--epsilon", type=float, help="the budget of pure LDP; smaller hides more")
+    group.add_argument("--delta", type=float, help="with --epsilon: approximate LDP")
+    group.add_argument("--nu", type=float, help="in place of --epsilon: Gaussian LDP")
+    group.add_argument("--mechanism", choices=("clip", "mixture"), help="default: clip")
+    group.add_argument(
+        "--gamma",
+        type=float,
+        help="the ratio of a client's density to the reference's to tune for; it never weakens "
+        f"the guarantee (default: {default_gamma})",
+    )
+
+
+def privacy_from(args: argparse.Namespace) -> "Notion":
+    """The budget that the flags ask for."""
+    from privsample_ppl.privacy.notions import ApproxLDP, GaussianLDP, PureLDP
+
+    if args.nu is not None:
+        if args.epsilon is not None or args.delta is not None:
+            raise ValueError("Expected --nu alone, or --epsilon with or without --delta; got both.")
+        return GaussianLDP(args.nu)
+    if args.epsilon is None:
+        raise ValueError("Expected a budget. Give one with --epsilon, as in --epsilon 4, or --nu.")
+    return PureLDP(args.epsilon) if args.delta is None else ApproxLDP(args.epsilon, args.delta)
+
+
+def say(text: str) -> None:
+    """Print one line on standard error, which keeps standard output for the data."""
+    print(" ".join(text.split()), file=sys.stderr)

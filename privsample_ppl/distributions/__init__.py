@@ -1,0 +1,1 @@
+"""φ and its scale, the private distributions, and how clients are evaluated."""

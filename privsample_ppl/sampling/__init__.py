@@ -1,0 +1,1 @@
+"""Randomness, the pool, and the MCMC kernels with their certificate."""

@@ -1,0 +1,53 @@
+"""Running one function for many clients: in chunks, and sharded over this process's devices."""
+
+import functools
+import math
+from collections.abc import Callable, Iterator
+from typing import Any
+
+import jax
+import numpy as np
+from jax.sharding import Mesh, PartitionSpec
+from numpy.typing import NDArray
+
+from privsample_ppl.distributions.chunks import chunked_map
+
+
+def for_each_client(function: Callable[..., Any]) -> Callable[..., Any]:
+    """Compile `function(shared, own, *static)` to run on every row of `own`.
+
+    Only local devices take part, so a client's data and keys never leave its process.
+    """
+
+    @functools.cache
+    def compiled(devices: tuple[Any, ...], static: tuple[Any, ...]) -> Callable[..., Any]:
+        def run(shared: Any, own: Any) -> Any:
+            return chunked_map(lambda row: function(shared, row, *static), own)
+
+        run.__name__ = function.__name__
+        if len(devices) == 1:
+            return jax.jit(run)
+        mesh, rows = Mesh(np.array(devices), ("clients",)), PartitionSpec("clients")
+        specs = (PartitionSpec(), rows)
+        return jax.jit(
+            jax.shard_map(run, mesh=mesh, in_specs=specs, out_specs=rows, check_vma=False)
+        )
+
+    @functools.wraps(function)
+    def call(shared: Any, own: Any, *static: Any) -> Any:
+        return compiled(_devices(len(jax.tree.leaves(own)[0])), static)(shared, own)
+
+    return call
+
+
+def client_chunks(count: int, per_device: int) -> Iterator[NDArray[np.int32]]:
+    """The positions 0 … count − 1 in chunks of one size. The last position fills any gap."""
+    devices = len(_devices(count))
+    chunks = math.ceil(count / (devices * max(1, per_device)))
+    size = devices * math.ceil(count / (devices * chunks))
+    for start in range(0, count, size):
+        yield np.minimum(np.arange(start, start + size, dtype=np.int32), count - 1)
+
+
+def _devices(clients: int) -> tuple[Any, ...]:
+    return tuple(jax.local_devices()[:clients])

@@ -1,0 +1,43 @@
+"""The randomness of one release."""
+
+import math
+import random
+import secrets
+
+import jax
+import numpy as np
+from jax import Array
+from numpy.typing import NDArray
+
+from privsample_ppl.errors import whole_number
+
+_KEY_TYPE = "threefry4x32"  # JAX's widest key: 128 bits
+_KEY_WORDS = 4
+
+
+class Randomness:
+    """Bytes from the operating system, or from a seed where the caller has given up privacy.
+
+    Nothing secret is kept, so processes forked from one parent cannot repeat each other.
+    """
+
+    def __init__(self, insecure_seed: int | None = None) -> None:
+        self._bytes, self._below = secrets.token_bytes, secrets.randbelow
+        if insecure_seed is not None:
+            seeded = random.Random(whole_number("insecure_seed", insecure_seed, 0))
+            self._bytes, self._below = seeded.randbytes, seeded.randrange  # type: ignore[assignment]
+
+    def key_data(self, *shape: int) -> NDArray[np.uint32]:
+        """Raw words for an array of keys of this shape, every one from fresh bytes."""
+        raw = self._bytes(4 * _KEY_WORDS * math.prod(shape))
+        return np.frombuffer(raw, dtype="<u4").reshape(*shape, _KEY_WORDS)
+
+    def below(self, total: int, *shape: int) -> NDArray[np.int64]:
+        """Exactly uniform whole numbers from 0 to `total` − 1."""
+        draws = [self._below(total) for _ in range(math.prod(shape))]
+        return np.array(draws, dtype=np.int64).reshape(shape)
+
+
+def as_key(data: Array) -> Array:
+    """The key made of these raw words. `jax.random.key(seed)` would keep only 32 bits."""
+    return jax.random.wrap_key_data(data, impl=_KEY_TYPE)

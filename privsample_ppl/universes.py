@@ -1,0 +1,95 @@
+"""Universes: the clients that a mechanism is tuned for. Privacy holds outside them too."""
+
+import math
+
+import numpy as np
+import numpyro.distributions as dist
+from numpyro.distributions import Distribution
+
+from privsample_ppl.distributions.clients import check_reference
+from privsample_ppl.distributions.envelope import FlatTopGaussian
+from privsample_ppl.errors import positive_number, real_number, whole_number
+
+MAX_RATIO = 1e30  # α = 1/c2 must not underflow in float32.
+
+
+class Universe:
+    """The clients with `c1·h ≤ p ≤ c2·h`, where h is the density of the public `reference`.
+
+    Args:
+        reference: A NumPyro distribution without a batch shape. It must not depend on any client.
+        c1: From 0 up to 1.
+        c2: Above 1. c1 = c2 = 1 is allowed too, and means the reference alone.
+    """
+
+    def __init__(self, reference: Distribution, c1: float, c2: float) -> None:
+        self._reference = check_reference(reference)
+        hint = "A universe needs 0 ≤ c1 < 1 < c2."
+        self._c1 = real_number("c1", c1, 0, hint=hint)
+        self._c2 = real_number("c2", c2, 1, MAX_RATIO, hint=hint)
+        if not (self._c1 < 1 < self._c2 or self._c1 == 1 == self._c2):
+            raise ValueError(f"Expected c1 < 1 < c2; got c1={c1!r} and c2={c2!r}. {hint}")
+
+    @property
+    def reference(self) -> Distribution:
+        """The public distribution h."""
+        return self._reference
+
+    @property
+    def c1(self) -> float:
+        """The least p/h in the universe."""
+        return self._c1
+
+    @property
+    def c2(self) -> float:
+        """The greatest p/h in the universe."""
+        return self._c2
+
+    @staticmethod
+    def finite(k: int) -> "Universe":
+        """All distributions on the outcomes 0 … k − 1."""
+        k = whole_number("k", k, 2)
+        return Universe(dist.CategoricalLogits(np.zeros(k)), 0.0, k)
+
+    @staticmethod
+    def laplace_mixtures(dim: int, scale: float = 1.0, radius: float = 1.0) -> "Universe":
+        """Mixtures of Laplace(m, scale) on `dim` coordinates, with every ‖m‖₁ ≤ radius."""
+        scale = positive_number("scale", scale)
+        c2 = _ratio(positive_number("radius", radius) / scale)
+        reference = dist.Laplace(np.zeros(whole_number("dim", dim, 1)), scale).to_event(1)
+        return Universe(reference, 1 / c2, c2)
+
+    @staticmethod
+    def gaussian_mixtures(dim: int, scale: float = 1.0, radius: float = 1.0) -> "Universe":
+        """Mixtures of N(m, scale²·I) on `dim` coordinates, with every ‖m‖₂ ≤ radius."""
+        reference = FlatTopGaussian(dim, scale, radius)
+        return Universe(reference, 0.0, _ratio(reference.log_mass))
+
+    def __repr__(self) -> str:
+        return f"Universe({type(self.reference).__name__}, c1={self.c1:.6g}, c2={self.c2:.6g})"
+
+
+class Neighborhood(Universe):
+    """The clients within a factor `gamma` of the reference: `h/γ ≤ p ≤ γ·h`."""
+
+    def __init__(self, reference: Distribution, gamma: float) -> None:
+        hint = "It bounds the ratio of a client's density to the reference's; try 3."
+        gamma = real_number("gamma", gamma, 1, MAX_RATIO, hint=hint)
+        super().__init__(reference, 1 / gamma, gamma)
+
+    @property
+    def gamma(self) -> float:
+        """γ."""
+        return self.c2
+
+    def __repr__(self) -> str:
+        return f"Neighborhood({type(self.reference).__name__}, gamma={self.gamma:.6g})"
+
+
+def _ratio(log_ratio: float) -> float:
+    if log_ratio >= math.log(MAX_RATIO):
+        raise ValueError(
+            f"This universe has c2 = e^{log_ratio:.4g}, and the limit is {MAX_RATIO:g}. "
+            "Use a smaller radius, a larger scale, or a Neighborhood."
+        )
+    return math.exp(log_ratio)
