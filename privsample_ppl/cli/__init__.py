@@ -13,7 +13,7 @@ from typing import NoReturn
 
 from privsample_ppl import __version__
 from privsample_ppl.cli import release
-from privsample_ppl.cli.options import say
+from privsample_ppl.cli.output import say
 
 
 class _Parser(argparse.ArgumentParser):

@@ -1,7 +1,6 @@
-"""The flags that several commands share, and their way of speaking to the user."""
+"""The flags that several commands share."""
 
 import argparse
-import sys
 from typing import TYPE_CHECKING
 
 if TYPE_CHECKING:
@@ -34,8 +33,3 @@ def privacy_from(args: argparse.Namespace) -> "Notion":
     if args.epsilon is None:
         raise ValueError("Expected a budget. Give one with --epsilon, as in --epsilon 4, or --nu.")
     return PureLDP(args.epsilon) if args.delta is None else ApproxLDP(args.epsilon, args.delta)
-
-
-def say(text: str) -> None:
-    """Print one line on standard error, which keeps standard output for the data."""
-    print(" ".join(text.split()), file=sys.stderr)

@@ -1,4 +1,4 @@
-"""The private densities as NumPyro distributions. They reveal the client; only a release hides it."""
+"""The private densities as NumPyro distributions. They reveal the client, unlike a release."""
 
 import math
 from functools import partial

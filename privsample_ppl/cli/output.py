@@ -1,0 +1,42 @@
+"""What the commands print: data on standard output, everything else on standard error."""
+
+import sys
+from typing import TYPE_CHECKING
+
+from privsample_ppl import files
+
+if TYPE_CHECKING:
+    from privsample_ppl.mechanisms import Mechanism, Release
+
+
+def say(text: str) -> None:
+    """Print `text` as one line on standard error."""
+    print(" ".join(text.split()), file=sys.stderr)
+
+
+def emit(data: bytes, output: str | None) -> None:
+    """Write `data` to the file `output`, or to standard output."""
+    if output is None:
+        sys.stdout.buffer.write(data)
+        sys.stdout.buffer.flush()
+    else:
+        files.write_atomically(output, data)
+
+
+def announce(release: "Release", mechanism: "Mechanism") -> None:
+    """State the guarantee in plain words."""
+    from privsample_ppl.privacy.guarantee import rounded_up
+    from privsample_ppl.privacy.notions import ApproxLDP, GaussianLDP
+
+    guarantee, privacy = release.guarantee, mechanism.privacy
+    say(f"Released by {release.method}, with gamma = {mechanism.universe.c2:g}.")
+    if release.insecure:
+        say("NOT PRIVATE: made with --insecure-seed. Without it, the guarantee would be as below.")
+    say(f"Guarantee for each client: {guarantee}.")
+    if isinstance(privacy, ApproxLDP):
+        delta = rounded_up(min(privacy.delta, guarantee.delta(privacy.epsilon)))
+        say(f"It is also (ε, δ)-LDP with ε = {rounded_up(privacy.epsilon)} and δ = {delta}.")
+    if isinstance(privacy, GaussianLDP):
+        say(f"It is also Gaussian LDP with ν = {rounded_up(guarantee.nu)}.")
+    if release.method != "pool":
+        say("An MCMC guarantee assumes real arithmetic and JAX's generator; the pool's does not.")
