@@ -7,9 +7,9 @@ import numpy as np
 from numpy.typing import ArrayLike, NDArray
 from scipy.interpolate import PchipInterpolator
 
-from privsample_ppl.diagnostics.integrands import Divergence, Integrand, integrand
+from privsample_ppl.diagnostics.integrands import NO_MASS, Divergence, Integrand, integrand
 from privsample_ppl.diagnostics.pair import NOT_FOR_RELEASE, Pair, check_law
-from privsample_ppl.diagnostics.quadrature import MAX_POINTS, Table, tabulate
+from privsample_ppl.diagnostics.quadrature import MAX_POINTS, MIN_POINTS, Table, tabulate
 from privsample_ppl.distributions.private import PrivateDistribution
 from privsample_ppl.errors import whole_number
 from privsample_ppl.privacy.risk import Generator
@@ -36,7 +36,7 @@ class Grid:
 
     def __init__(self, pair: Pair, num_points: int | None = None) -> None:
         if num_points is not None:
-            num_points = whole_number("num_points", num_points, 256, MAX_POINTS)
+            num_points = whole_number("num_points", num_points, MIN_POINTS, MAX_POINTS)
         draws = pair.client.draws(0)
         self._pair, self._tables = pair, tabulate(pair, draws, num_points)
         self._table, self._leaks = self._tables[0], pair.leaks(draws)
@@ -51,12 +51,12 @@ class Grid:
     @property
     def mass(self) -> NDArray:
         """The probability that each node stands for. They sum to 1."""
-        return np.exp(self._table.log_private)
+        return np.exp(self._table.logs.private)
 
     @property
     def log_scale(self) -> float:
         """log s. It is ∓inf where no finite s exists."""
-        return self._table.level.log_scale
+        return self._table.logs.level.log_scale
 
     @cached_property
     def error(self) -> float:
@@ -70,16 +70,15 @@ class Grid:
 
     @property
     def outside(self) -> float:
-        """The most mass that q can have beyond the grid, judged by how much of h the grid finds."""
-        missing = abs(math.expm1(self._table.log_reference_total))
-        return min(1.0, missing * math.exp(self._pair.clip.log_upper))
+        """The reference's mass that the grid fails to find. q's is at most `upper` times that."""
+        return abs(math.expm1(self._table.logs.reference_total))
 
     @property
     def client_outside(self) -> float:
         """The client's mass off the grid or the reference's support. NaN if it is unnormalised."""
         if not self._pair.client.is_normalised:
             return math.nan
-        return max(0.0, -math.expm1(self._table.log_client_total))
+        return max(0.0, -math.expm1(self._table.logs.client_total))
 
     def density(self, value: ArrayLike | None = None) -> NDArray:
         """q at any points, or at the grid's own."""
@@ -109,18 +108,16 @@ class Grid:
 
     def _divergence(self, terms: Integrand) -> Divergence:
         table, client = self._table, self._pair.client
-        if not client.is_normalised and not self._is_contained(np.exp(table.log_client)):
-            raise ValueError(
-                "Expected a client whose density has a finite, positive integral; got one that is "
-                "0 everywhere or does not fall off. Multiply a likelihood by its prior."
-            )
+        is_proper = client.is_normalised or self._is_contained(np.exp(table.logs.client))
+        if not is_proper:
+            raise ValueError(NO_MASS)
         fine, *coarse = (self._terms(table, terms) for table in self._tables)
         value = float(fine[0].sum() + fine[1])
         if value == math.inf:
             return Divergence(value, 0.0, "grid", not self._leaks and not self._is_discrete)
         error = max((abs(inside.sum() + off - value) for inside, off in coarse), default=0.0)
         lost = client.is_normalised and not self._leaks
-        missing = abs(math.expm1(table.log_client_total)) if lost else 0.0
+        missing = abs(math.expm1(table.logs.client_total)) if lost else 0.0
         error += (missing + self.outside + _NEGLIGIBLE) * max(1.0, value)
         heavy = abs(value) > 1e-9 and not self._is_contained(np.abs(fine[0]))
         return Divergence(max(value, 0.0), float(error), "grid", heavy or not math.isfinite(error))
@@ -128,10 +125,10 @@ class Grid:
     def _terms(self, table: Table, terms: Integrand) -> tuple[NDArray, float]:
         """The integrand at the nodes, and its integral off the reference's support."""
         if not self._leaks:
-            return terms(table.log_client, table.log_private), 0.0
-        log_inside = min(table.log_client_total, -1e-300)
+            return terms(table.logs.client, table.logs.private), 0.0
+        log_inside = min(table.logs.client_total, -1e-300)
         off = terms(np.log([-math.expm1(log_inside)]), np.array([-np.inf]))
-        return terms(table.log_client + log_inside, table.log_private), float(off[0])
+        return terms(table.logs.client + log_inside, table.logs.private), float(off[0])
 
     def _is_contained(self, mass: NDArray) -> bool:
         """Whether `mass` is there at all, and has died away before the outermost cells."""
@@ -141,8 +138,8 @@ class Grid:
     def _densities(self, points: NDArray) -> tuple[NDArray, NDArray, NDArray]:
         """p, h and q at each row."""
         logs = self._pair.logs(points if self._is_discrete else points.astype(float))
-        log_total = 0.0 if self._pair.client.is_normalised else self._table.log_client_total
-        log_private = logs.reference + self._pair.clip.log_phi(logs.ratio, self._table.level)
+        log_total = 0.0 if self._pair.client.is_normalised else self._table.logs.client_total
+        log_private = logs.reference + self._pair.clip.log_phi(logs.ratio, self._table.logs.level)
         with np.errstate(all="ignore"):
             return np.exp(logs.client - log_total), np.exp(logs.reference), np.exp(log_private)
 
@@ -157,9 +154,9 @@ class Grid:
         """Rising values of one coordinate, and its CDF there."""
         size = math.prod(self._event_shape)
         coordinate = whole_number("coordinate", coordinate, 0, size - 1)
-        mass = np.exp(table.log_private)
+        mass = np.exp(table.logs.private)
         if table.knots is None:
-            knots, place = np.unique(table.points.reshape(-1, size)[:, coordinate], False, True)
+            knots, place = np.unique(table.centres.reshape(-1, size)[:, coordinate], False, True)
             shares = np.bincount(place, mass.ravel())
             if self._is_discrete:
                 return knots, np.minimum(shares.cumsum(), 1.0)
@@ -180,7 +177,7 @@ class Grid:
 
     def __repr__(self) -> str:
         return (
-            f"Grid({' × '.join(map(str, self._table.log_private.shape))} points, "
+            f"Grid({' × '.join(map(str, self._table.logs.private.shape))} points, "
             f"log_scale={self.log_scale:.7g}, error={self.error:.1e}, "
             f"outside={self.outside:.1e}; {NOT_FOR_RELEASE})"
         )

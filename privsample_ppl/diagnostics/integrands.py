@@ -14,6 +14,10 @@ from privsample_ppl.errors import real_number
 from privsample_ppl.privacy.risk import GENERATORS, Generator, generator
 
 NAMES = (*GENERATORS, "hockey_stick")
+NO_MASS = (
+    "Expected a client whose density has a finite, positive integral; got one that is 0 wherever "
+    "it was tried, or does not fall off. Multiply a likelihood by its prior."
+)
 _REACH = 300.0  # A user's f is called on ratios from e^-300 to e^300.
 
 

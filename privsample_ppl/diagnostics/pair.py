@@ -1,12 +1,8 @@
-"""One client P and one law Q = φ(w/s)·h, in float64, with a solver for s of their own.
+"""One client P and one law Q = φ(w/s)·h, as NumPy functions in float64."""
 
-Nothing here reads the scale that a private distribution holds, or calls the samplers' solver.
-"""
-
-import math
-from dataclasses import dataclass
+from collections.abc import Callable
 from functools import partial
-from typing import Any, NamedTuple
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -14,8 +10,8 @@ import numpy as np
 from jax import Array
 from numpy.typing import NDArray
 from numpyro.distributions import Distribution
-from scipy import optimize
 
+from privsample_ppl.diagnostics.masses import Clip, Logs
 from privsample_ppl.distributions.batches import element
 from privsample_ppl.distributions.chunks import block_size, chunked_map, dimension, draw
 from privsample_ppl.distributions.clients import Client, LogDensity, as_client, has_exact_sampler
@@ -35,29 +31,26 @@ class Member:
         own = np.minimum(index[len(index) - len(shape) :], np.array(shape, int) - 1)
         self._position = int(np.ravel_multi_index(tuple(own), shape)) if shape else 0
         self._packed = jax.tree.map(_widened, pack(batch))
-        # One block size for each dimension, so that other numbers of points compile nothing.
-        self._block = block_size(batch, 2**10 if dimension(batch) == 1 else 2**14)
         self.batch = batch
+        self.block = block_size(batch, 2**10 if dimension(batch) == 1 else 2**13)
         self.is_normalised = not isinstance(batch, LogDensity) and has_exact_sampler(batch)
         self.is_relative = isinstance(batch, LogDensity) and batch.relative
 
     def log_density(self, points: NDArray) -> NDArray:
         """The log-density at each row, with NaN read as log 0."""
-        blocks = [np.empty(0)]
-        with jax.enable_x64(True):
-            for start in range(0, len(points), self._block):
-                rows = points.take(np.arange(start, start + self._block), 0, mode="clip")
-                blocks.append(np.asarray(_log_density(self._packed, self._position, rows), float))
-        values = np.concatenate(blocks)[: len(points)]
-        return np.where(np.isnan(values), -np.inf, values)
+        if not len(points):
+            return np.empty(0)
+        values = in_blocks(partial(_log_density, self._packed, self._position), points, self.block)
+        return np.where(np.isnan(values), -np.inf, values.astype(float))
 
-    def draws(self, seed: int) -> NDArray | None:
+    def draws(self, *seeds: int) -> NDArray | None:
         """One block of independent draws, or None if the distribution has no sampler."""
         if not self.is_normalised:
             return None
+        key = np.random.SeedSequence(seeds).generate_state(2)
         try:
             with jax.enable_x64(True):
-                return np.asarray(_draw(self._packed, self._position, seed, self._block))
+                return np.asarray(_draw(self._packed, self._position, key, self.block))
         except NotImplementedError:
             return None
 
@@ -66,70 +59,6 @@ class Member:
         (mine, kind), (theirs, other_kind) = map(jax.tree.flatten, (self._packed, other._packed))
         same_place = kind == other_kind and self._position == other._position
         return same_place and all(map(np.array_equal, mine, theirs))
-
-
-class Logs(NamedTuple):
-    """At each point: log p, log h, and the log w that φ is applied to."""
-
-    client: NDArray
-    reference: NDArray
-    ratio: NDArray
-
-
-class Level(NamedTuple):
-    """A solved scale. Where it is infinite, `log_rest` is log φ on the set where w is 0 or ∞."""
-
-    log_scale: float
-    log_rest: float = 0.0
-
-
-@dataclass(frozen=True)
-class Clip:
-    """φ(t) = clip(offset + slope·t, lower, upper), as logarithms. The default is φ = 1."""
-
-    log_lower: float = 0.0
-    log_upper: float = 0.0
-    log_offset: float = -math.inf
-    log_slope: float = 0.0
-
-    def log_phi(self, log_ratio: NDArray, level: Level) -> NDArray:
-        """log(q/h) where log w is `log_ratio`."""
-        with np.errstate(invalid="ignore"):
-            values = log_ratio - level.log_scale + self.log_slope
-        values = np.where(np.isnan(values), -np.inf, values)
-        if self.log_offset > -math.inf:
-            values = np.logaddexp(self.log_offset, values)
-        if math.isinf(level.log_scale):
-            values = np.where(log_ratio == level.log_scale, level.log_rest, values)
-        return np.clip(values, self.log_lower, self.log_upper)
-
-    def solve(self, log_ratio: NDArray, weights: NDArray, total: float = 1.0) -> Level:
-        """The level at which the mean of φ, under weights that sum to 1, is `total`."""
-        if self.log_lower >= self.log_upper:
-            return Level(0.0)
-        log_ratio, weights = log_ratio[weights > 0], weights[weights > 0]
-        lower, upper = math.exp(self.log_lower), math.exp(self.log_upper)
-        for end, own, others in ((-math.inf, lower, upper), (math.inf, upper, lower)):
-            share = weights[log_ratio == end].sum()
-            if share > 0 and (rest := others + (total - others) / share) > 0:
-                if (rest >= own) if end < 0 else (rest <= own):
-                    return Level(end, math.log(rest))
-            elif share > 0 and end > 0:
-                return Level(end, self.log_lower)
-
-        def excess(log_scale: float) -> float:
-            return (
-                float(np.sum(weights * np.exp(self.log_phi(log_ratio, Level(log_scale))))) - total
-            )
-
-        near = float(log_ratio[np.argmax(np.where(np.isfinite(log_ratio), weights, 0.0))])
-        near = near if math.isfinite(near) else 0.0
-        step = math.copysign(1.0, excess(near))
-        while excess(near + step) * step > 0:
-            near, step = near + step, step * 4
-            if abs(step) > 1e40:  # `total` is out of reach, if only by rounding.
-                return Level(near)
-        return Level(optimize.brentq(excess, near, near + step, xtol=1e-13, maxiter=500))
 
 
 class Pair:
@@ -142,8 +71,7 @@ class Pair:
         self, q: Distribution, client: Client | None = None, index: tuple[int, ...] = ()
     ) -> None:
         if isinstance(q, PrivateDistribution):
-            names = ("log_lower", "log_upper", "log_offset", "log_slope")
-            self.clip = Clip(*(float(getattr(q._phi, name)) for name in names))
+            self.clip = Clip.of(q._phi)
             self.reference, self.source = Member(q.reference), Member(q.client, index)
         else:
             self.clip = Clip()
@@ -153,7 +81,23 @@ class Pair:
             other = Member(as_client(client, self.reference.batch), index)
             self.client = self.source if other.is_same(self.source) else other
         with jax.enable_x64(True):
-            self.support = support_of(element(self.reference.batch, self.reference._position))
+            one = element(self.reference.batch, jnp.asarray(self.reference._position))
+            self.support = support_of(one)
+
+    def reference_draws(self, *seeds: int) -> NDArray:
+        """One block of independent draws from h."""
+        draws = self.reference.draws(*seeds)
+        if draws is None:
+            raise ValueError(
+                f"Expected q to have an exact sampler; got a {type(self.reference.batch).__name__} "
+                "without one. Pass an unbatched distribution that can be sampled."
+            )
+        return draws
+
+    def covers(self, points: NDArray) -> NDArray:
+        """Whether each row lies in the reference's support."""
+        with jax.enable_x64(True):
+            return np.asarray(self.support(points)).reshape(len(points), -1).all(-1)
 
     def logs(self, points: NDArray) -> Logs:
         """The three log-densities at each row. A function counts as 0 off the reference."""
@@ -180,9 +124,18 @@ class Pair:
         centre = draws.mean(0)
         far = [centre + (draws[:256] - centre) * factor for factor in (2, 8, 100, 1e4)]
         probes = np.concatenate([draws, *far]).astype(draws.dtype)
-        with jax.enable_x64(True):
-            off = ~np.asarray(self.support(probes)).reshape(len(probes), -1).all(-1)
-        return bool(np.isfinite(self.client.log_density(probes[off])).any())
+        off = probes[~self.covers(probes)]
+        return bool(np.isfinite(self.client.log_density(off)).any())
+
+
+def in_blocks(function: Callable[[NDArray], Any], rows: NDArray, size: int) -> Any:
+    """A jitted function of rows, in float64 and in blocks of one size, so that it compiles once."""
+    with jax.enable_x64(True):
+        blocks = [
+            function(rows.take(np.arange(start, start + size), 0, mode="clip"))
+            for start in range(0, len(rows), size)
+        ]
+    return jax.tree.map(lambda *parts: np.concatenate(parts)[: len(rows)], *blocks)
 
 
 def check_law(q: object, *, private: bool) -> None:
@@ -212,5 +165,6 @@ def _log_density(packed: Any, position: Array, points: Array) -> Array:
 
 
 @partial(jax.jit, static_argnums=3)
-def _draw(packed: Any, position: Array, seed: Array, count: int) -> Array:
-    return draw(element(packed.unpack(), position), jax.random.key(seed), count)
+def _draw(packed: Any, position: Array, key_data: Array, count: int) -> Array:
+    key = jax.random.wrap_key_data(key_data, impl="threefry2x32")
+    return draw(element(packed.unpack(), position), key, count)

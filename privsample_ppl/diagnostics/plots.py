@@ -170,7 +170,7 @@ def _window(grid: Grid, coordinate: int) -> tuple[Any, Any]:
     if grid._is_discrete and len(x) <= 50:
         return x.min(), x.max()
     order = np.argsort(x)
-    client = np.exp(grid._table.log_client)
+    client = np.exp(grid._table.logs.client)
     masses = [grid.mass, client] if grid._is_contained(client) else [grid.mass]
     views = np.array([_view(x[order], mass.ravel()[order].cumsum()) for mass in masses])
     return views.min(), views.max()
