@@ -1,0 +1,234 @@
+"""`privsample fit`, `privsample evaluate`, and `privsample release` for a table of rows."""
+
+import argparse
+import csv
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+from privsample_ppl import files
+from privsample_ppl.cli.options import add_privacy_options, privacy_from
+from privsample_ppl.cli.output import announce, emit, say
+
+if TYPE_CHECKING:
+    from privsample_ppl.tables import TableMechanism
+
+_TABLE_ONLY = "public mechanism_file max_epsilon client_column columns encoding decimal"
+_FIXED_BY_FILE = "public columns epsilon delta nu mechanism gamma samples"
+_PLOT_FORMATS = ("png", "svg", "pdf")
+_SHOWN_DELTA = 1e-6
+
+
+def add_release_options(parser: argparse.ArgumentParser) -> None:
+    """Add the flags that `release` needs for a table. Each is None unless it is given."""
+    group = _add_reading_options(parser)
+    group.add_argument("--public", metavar="FILE", help="public rows to fit the mechanism on")
+    group.add_argument(
+        "--mechanism-file", metavar="FILE", help="in place of --public: made by `privsample fit`"
+    )
+    group.add_argument(
+        "--max-epsilon",
+        type=float,
+        metavar="EPSILON",
+        help="refuse a mechanism file that would spend a larger pure epsilon in all",
+    )
+
+
+def register(commands: Any) -> None:
+    """Add `fit` and `evaluate`."""
+    parser = commands.add_parser(
+        "fit",
+        help="make a mechanism file from public rows",
+        description="Fit a mechanism on public rows, for `privsample release --mechanism-file`.",
+    )
+    _add_public_options(parser, "the mechanism, as JSON")
+    add_privacy_options(parser, "chosen from the public rows")
+    parser.set_defaults(run=_fit)
+
+    parser = commands.add_parser(
+        "evaluate",
+        help="show what each epsilon buys, on public or test rows",
+        description="Score releases against rows that their clients held back, beside two "
+        "baselines. The scores are not private: use public or test rows.",
+    )
+    _add_public_options(parser, "the scores, as CSV")
+    parser.add_argument(
+        "--test", metavar="FILE", help="rows to score (default: every second public client)"
+    )
+    parser.add_argument(
+        "--epsilon",
+        type=float,
+        nargs="+",
+        default=[1, 2, 4, 8],
+        help="the budgets of pure LDP to try (default: 1 2 4 8)",
+    )
+    parser.add_argument("--mechanism", choices=("clip", "mixture"), help="default: clip")
+    parser.add_argument("--plot", metavar="FILE", help="draw the scores: .png, .svg or .pdf")
+    parser.set_defaults(run=_evaluate)
+
+
+def _add_public_options(parser: argparse.ArgumentParser, output: str) -> None:
+    parser.add_argument("public", metavar="PUBLIC", help="public rows: CSV, .xlsx or .parquet")
+    parser.add_argument("--output", metavar="FILE", help=f"where to write {output}")
+    parser.add_argument(
+        "--samples",
+        type=int,
+        metavar="K",
+        help="rows to release for each client; they share the budget",
+    )
+    _add_reading_options(parser)
+
+
+def _add_reading_options(parser: argparse.ArgumentParser) -> Any:
+    group = parser.add_argument_group("tables")
+    group.add_argument(
+        "--client-column",
+        metavar="NAME",
+        help="the column of client ids, which are public (default: the file is one client)",
+    )
+    group.add_argument(
+        "--columns",
+        nargs="+",
+        metavar="NAME",
+        help="the features, with spaces or commas between (default: the numeric public columns)",
+    )
+    group.add_argument("--encoding", help="the code page of files that are not Unicode, as cp1252")
+    group.add_argument(
+        "--decimal", choices=(".", ","), metavar="MARK", help=". or , where 1,234 is in doubt"
+    )
+    return group
+
+
+def refuse_table_options(args: argparse.Namespace) -> None:
+    """Refuse the flags that mean nothing for a model file."""
+    if given := _given(args, _TABLE_ONLY):
+        raise ValueError(f"Expected a table of rows with {given}; got a model file. Leave it out.")
+
+
+def release(args: argparse.Namespace) -> None:
+    """Release the rows in `args.source`."""
+    _check_output(args.output, args.source, args.public, args.mechanism_file)
+    if args.mechanism_file is not None:
+        if given := _given(args, _FIXED_BY_FILE):
+            raise ValueError(
+                f"Expected --mechanism-file without {given}: the file settles that. "
+                "To cap its budget, use --max-epsilon."
+            )
+    elif args.public is None:
+        raise ValueError(
+            "Expected --public with a table of public rows, or --mechanism-file; got neither. "
+            "The mechanism must never be fitted on the private rows."
+        )
+    elif args.max_epsilon is not None:
+        raise ValueError("Expected --max-epsilon only with --mechanism-file. Use --epsilon here.")
+
+    from privsample_ppl import tables
+    from privsample_ppl.tables.sheets import local_file
+    from privsample_ppl.tables.table import MAX_BYTES
+
+    source = local_file(args.source, MAX_BYTES)
+    if args.mechanism_file is not None:
+        mechanism = tables.load(args.mechanism_file, max_epsilon=args.max_epsilon)
+        say(f"{args.mechanism_file} asks for {mechanism.privacy!r}.")
+    elif source.samefile(local_file(args.public, MAX_BYTES)):
+        raise ValueError(
+            f"Expected public rows apart from the private ones; got {args.source!r} as both. "
+            "Public rows get no protection: releases reveal their ranges and ranks."
+        )
+    else:
+        mechanism = _fitted(args)
+    _describe(mechanism)
+    result = mechanism.release(
+        source, method=args.method, insecure_seed=args.insecure_seed, **_reading(args)
+    )
+    emit(result.to_csv().encode(), args.output)
+    announce(result, mechanism._core)
+    _state_totals(mechanism)
+
+
+def _fit(args: argparse.Namespace) -> None:
+    _check_output(args.output, args.public)
+    mechanism = _fitted(args)
+    emit(mechanism.to_json().encode(), args.output)
+    _describe(mechanism)
+    say(f"With gamma = {mechanism.gamma:g}, each release will have {mechanism.guarantee}.")
+    _state_totals(mechanism)
+
+
+def _evaluate(args: argparse.Namespace) -> None:
+    _check_output(args.output, args.public, args.test)
+    kind = Path(args.plot or "").suffix.lower().removeprefix(".")
+    if args.plot is not None:
+        if kind not in _PLOT_FORMATS:
+            raise ValueError(f"Expected --plot to end in .png, .svg or .pdf; got {args.plot!r}.")
+        _check_output(args.plot, args.public, args.test)
+        if args.output is not None and Path(args.output).resolve() == Path(args.plot).resolve():
+            raise ValueError(
+                f"Expected two files for --output and --plot; got {args.plot!r} twice."
+            )
+
+    from privsample_ppl.tables.evaluation import evaluate, plot
+
+    scores = evaluate(args.public, args.test, epsilons=args.epsilon, **_fitting(args))
+    formats = dict.fromkeys(("epsilon", "gamma"), "{:g}".format)
+    print(scores.reset_index().to_string(index=False, formatters=formats, float_format="%.2f"))
+    say(
+        "Scores are energy distances from releases to their client's rows: 0 is perfect, and 1 is "
+        "the public rows alone. They are not private."
+    )
+    if args.output is not None:
+        emit(scores.round(4).to_csv(lineterminator="\n").encode(), args.output)
+    if args.plot is not None:
+        emit(plot(scores, kind), args.plot)
+
+
+def _fitted(args: argparse.Namespace) -> "TableMechanism":
+    privacy = privacy_from(args)
+
+    from privsample_ppl.tables import fit
+
+    return fit(args.public, privacy, gamma=args.gamma, **_fitting(args))
+
+
+def _fitting(args: argparse.Namespace) -> dict[str, Any]:
+    columns = args.columns and [name for row in csv.reader(args.columns) for name in row if name]
+    return {
+        "columns": columns,
+        "num_samples": 1 if args.samples is None else args.samples,
+        "mechanism": args.mechanism or "clip",
+        **_reading(args),
+    }
+
+
+def _reading(args: argparse.Namespace) -> dict[str, Any]:
+    names = ("client_column", "encoding", "decimal")
+    return {"progress": True, **{name: getattr(args, name) for name in names}}
+
+
+def _given(args: argparse.Namespace, names: str) -> str:
+    given = [name for name in names.split() if getattr(args, name) is not None]
+    return " and ".join(f"--{name.replace('_', '-')}" for name in given)
+
+
+def _check_output(output: str | None, *inputs: str | None) -> None:
+    if output is not None:
+        files.check_output(output, [path for path in inputs if path is not None])
+        if Path(output).suffix.lower() in (".xlsx", ".xlsm", ".xls", ".parquet", ".pq"):
+            raise ValueError(f"Expected the name of a text file, such as out.csv; got {output!r}.")
+
+
+def _describe(mechanism: "TableMechanism") -> None:
+    from privsample_ppl.tables.table import MAX_FEATURES, listed
+
+    say(f"Features: {listed(mechanism.columns, MAX_FEATURES)}.")
+
+
+def _state_totals(mechanism: "TableMechanism") -> None:
+    from privsample_ppl.privacy.guarantee import rounded_up
+
+    total = mechanism.guarantee
+    if total.num_samples > 1:
+        say(
+            f"Each sample has ε = {rounded_up(total.band.epsilon)}. Together they also meet "
+            f"ε = {rounded_up(total.epsilon_at(_SHOWN_DELTA))} with δ = {_SHOWN_DELTA:g}, "
+            f"and Gaussian ν = {rounded_up(total.nu)}."
+        )

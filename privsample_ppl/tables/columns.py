@@ -1,0 +1,128 @@
+"""The public map between a row and its scores, one column at a time.
+
+A cell's score is its rank among the public cells, on the scale of a Student-t variable. The map
+is flat past the public range, so every cell has a bounded score and every score a valid cell.
+"""
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+from numpy.typing import NDArray
+from scipy.special import ndtr, stdtrit
+
+from privsample_ppl.tables.table import Table
+
+MAX_MAGNITUDE = 1e100
+MIN_RANK = 1e-3
+_LEVELS = ndtr(np.linspace(-3, 3, 25))
+_COLLINEAR = 0.003  # of the distance from a column's 5th to its 95th percentile
+_DIGITS = 6  # kept, at most, of a column's spread
+
+
+@dataclass(frozen=True, eq=False)
+class Column:
+    """What the public rows say about one column.
+
+    Attributes:
+        low: The least value that a release can hold.
+        high: The greatest.
+        decimals: The places that releases are rounded to.
+        weights: For a column that is collinear with earlier ones, the weight of each of those.
+            What is left over takes the place of the cell below. Empty for other columns.
+        values: Some public cells, ascending. With only one, the column needs no score.
+        ranks: For each value, the shares of the public cells at which its ties begin and end.
+    """
+
+    name: str
+    low: float
+    high: float
+    decimals: int
+    weights: NDArray
+    values: NDArray
+    ranks: NDArray
+
+    @property
+    def varies(self) -> bool:
+        """Whether the column has a score."""
+        return len(self.values) > 1
+
+    def explained(self, rows: NDArray) -> NDArray:
+        """The part of this column that earlier columns account for."""
+        return (rows[:, : len(self.weights)] * self.weights).sum(axis=1)
+
+
+def to_scores(columns: Sequence[Column], df: float, rows: NDArray) -> NDArray:
+    """The scores of finite rows, each from its own row alone."""
+    rows = np.clip(rows, [each.low for each in columns], [each.high for each in columns])
+    scores = [
+        np.interp(cells - each.explained(rows), each.values, _quantile(df, each.ranks.mean(axis=1)))
+        for each, cells in zip(columns, rows.T, strict=True)
+        if each.varies
+    ]
+    return np.column_stack(scores)
+
+
+def from_scores(columns: Sequence[Column], df: float, scores: NDArray) -> NDArray:
+    """The rows that have these scores, rounded as the public rows are and within their range."""
+    rows = np.empty((len(scores), len(columns)))
+    remaining = iter(scores.T)
+    for place, column in enumerate(columns):
+        cells = column.values[0]
+        if column.varies:
+            knots = _quantile(df, column.ranks.ravel())
+            cells = np.interp(next(remaining), knots, np.repeat(column.values, 2))
+        rounded = np.round(cells + column.explained(rows), column.decimals)
+        rows[:, place] = np.clip(rounded, column.low, column.high) + 0.0  # no negative zero
+    return rows
+
+
+def _quantile(df: float, ranks: NDArray) -> NDArray:
+    """Of the Student-t law with variance 1."""
+    return stdtrit(df, ranks) * math.sqrt((df - 2) / df)
+
+
+def fit_columns(public: Table) -> tuple[Column, ...]:
+    """The columns of the public rows."""
+    rows = public.values
+    centred = rows - rows.mean(axis=0)
+    scales = np.maximum(np.abs(centred).max(axis=0), 1 / MAX_MAGNITUDE)
+    # Regressions on this small triangle give the same weights as on all of the rows.
+    triangle = np.linalg.qr(centred / scales, mode="r")
+    columns, free = [], list[int]()
+    for place, (name, cells) in enumerate(zip(public.columns, rows.T, strict=True)):
+        weights, rest = np.empty(0), cells
+        low, high = float(cells.min()), float(cells.max())
+        spread = float(np.ptp(np.quantile(cells, [0.05, 0.95])))
+        # With few rows, any column would pass for collinear.
+        if free and low < high and len(rows) >= 2 * len(free) + 10:
+            trial = np.zeros(place)
+            trial[free] = np.linalg.lstsq(triangle[:, free], triangle[:, place])[0]
+            trial[free] *= scales[place] / scales[free]
+            residuals = cells - rows[:, :place] @ trial
+            if np.ptp(residuals) <= 1e-9 * (spread or high - low):
+                weights, rest = trial, np.full(len(rows), np.median(residuals))
+            elif residuals.std() <= _COLLINEAR * spread:
+                weights, rest = trial, residuals
+        if not len(weights) and low < high:
+            free.append(place)
+        decimals = _decimals(cells, spread or high - low)
+        columns.append(Column(name, low, high, decimals, weights, *_knots(rest)))
+    return tuple(columns)
+
+
+def _knots(cells: NDArray) -> tuple[NDArray, NDArray]:
+    ordered = np.sort(cells)
+    values = np.unique(ordered[(_LEVELS * len(cells)).astype(int)])
+    ends = ordered.searchsorted(values, "left") + 0.5, ordered.searchsorted(values, "right") - 0.5
+    return values, np.clip(np.column_stack(ends) / len(cells), MIN_RANK, 1 - MIN_RANK)
+
+
+def _decimals(cells: NDArray, spread: float) -> int:
+    """The fewest places that write every cell, or as many as the column's spread calls for."""
+    most = min(100, max(0, _DIGITS - math.floor(math.log10(spread)))) if spread else 0
+    for places in range(most):
+        if np.all(np.abs(np.round(cells, places) - cells) <= 1e-14 * np.abs(cells)):
+            return places
+    return most

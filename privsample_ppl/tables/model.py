@@ -1,0 +1,146 @@
+"""The reference and the clients, as Student-t laws of the scores. Everything is a closed form."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import jax.numpy as jnp
+import numpy as np
+import numpyro.distributions as dist
+from numpy.typing import NDArray
+
+from privsample_ppl.tables.columns import (
+    MAX_MAGNITUDE,
+    Column,
+    fit_columns,
+    from_scores,
+    to_scores,
+)
+from privsample_ppl.tables.table import Table, listed
+
+MIN_PUBLIC_ROWS = 10
+MIN_VARIANCE = 1e-6
+_DF = 8.0
+_CLIENT_DF = 20.0
+_PRIOR_ROWS = 10  # for each score, where the public rows show how one client's rows vary
+
+
+@dataclass(frozen=True, eq=False)
+class Model:
+    """All that the public rows contribute to a release.
+
+    Attributes:
+        df: The degrees of freedom of the reference, whose mean is 0.
+        client_df: Those of a client.
+        covariance: Of the reference.
+        between: The covariance of the clients' means.
+        within: The covariance of a typical client's rows.
+        prior_rows: How many of a client's own rows weigh as much as `within`.
+    """
+
+    columns: tuple[Column, ...]
+    df: float
+    client_df: float
+    prior_rows: float
+    covariance: NDArray
+    between: NDArray
+    within: NDArray
+
+    @property
+    def names(self) -> tuple[str, ...]:
+        """The names of the columns."""
+        return tuple(column.name for column in self.columns)
+
+    def reference(self) -> dist.MultivariateStudentT:
+        """The public distribution of scores."""
+        return _student(*self._parameters(np.empty((0, 0))))
+
+    def clients(self, groups: Sequence[NDArray]) -> dist.MultivariateStudentT:
+        """A batch with one element for each group of finite rows, fitted on that group alone."""
+        scores = to_scores(self.columns, self.df, np.concatenate(groups))
+        ends = np.cumsum([len(group) for group in groups])[:-1]
+        fits = [self._parameters(own) for own in np.split(scores, ends)]
+        return _student(*map(np.array, zip(*fits, strict=True)))
+
+    def rows(self, scores: NDArray) -> NDArray:
+        """Rows in the original units."""
+        return from_scores(self.columns, self.df, scores)
+
+    def _parameters(self, scores: NDArray) -> tuple[float, NDArray, NDArray]:
+        """The degrees of freedom, mean and covariance of the next row after these."""
+        count, dim = len(scores), len(self.covariance)
+        if not count:
+            return self.df, np.zeros(dim), self.covariance
+        mean = scores.mean(axis=0)
+        scatter = (scores - mean).T @ (scores - mean)
+        own = (scatter + self.prior_rows * self.within) / (count - 1 + self.prior_rows)
+        # The posterior of the client's mean, in a Gaussian model with random effects.
+        gain = np.linalg.solve(self.between + self.within / count, self.between).T
+        covariance = own + gain @ self.within / count
+        # The ridge exceeds any rounding error, so no rows can make the factorisation fail.
+        return self.client_df, gain @ mean, covariance + 1e-6 * np.trace(own) * np.eye(dim)
+
+
+def _student(df: NDArray | float, mean: NDArray, covariance: NDArray) -> dist.MultivariateStudentT:
+    scale = np.linalg.cholesky(covariance * np.expand_dims((df - 2) / df, (-2, -1)))
+    return dist.MultivariateStudentT(*map(jnp.asarray, (df, mean, scale)), validate_args=False)
+
+
+def fit_model(public: Table) -> Model:
+    """The model of the public rows."""
+    _check(public)
+    columns = fit_columns(public)
+    if not any(column.varies for column in columns):
+        raise ValueError(
+            f"Expected a column that varies in the public rows; got only {listed(public.columns)}, "
+            "each constant or nearly so. Add rows, or choose other columns."
+        )
+    scores = to_scores(columns, _DF, public.values)
+    count, dim = scores.shape
+    centred = scores - scores.mean(axis=0)
+    seen = centred.T @ centred / count
+    # Tied cells share one score, and so lack some of the variance 1 that gives the right ranks.
+    scale = np.sqrt(np.maximum(np.diag(seen), 1.0))
+    total = seen / np.outer(scale, scale)
+    np.fill_diagonal(total, 1.0)
+    total = _blend(total, count, np.eye(dim), 1 + dim**2 / count)
+
+    groups = [own for own in np.split(scores, np.cumsum(public.counts)[:-1]) if len(own)]
+    repeats = count - len(groups)
+    if len(groups) < 2 or repeats < dim:
+        # Nothing shows how far clients differ. Guess half, and let their own rows overrule it.
+        return Model(columns, _DF, _CLIENT_DF, dim + 1.0, total, *[_floored(total / 2)] * 2)
+
+    deviations = np.concatenate([own - own.mean(axis=0) for own in groups])
+    ties = np.diag(1 - np.diag(seen) / scale**2)
+    within = _blend(deviations.T @ deviations / repeats + ties / 4, repeats, total / 2, dim)
+    # A few clients span a few directions, so theirs is blended with an equal share in each.
+    between = _floored(seen - within)
+    share = np.trace(np.linalg.solve(total, between)) / dim
+    between = _blend(between, len(groups) - 1, max(share, 0.05) * total, dim)
+    prior_rows = float(_PRIOR_ROWS * dim)
+    return Model(columns, _DF, _CLIENT_DF, prior_rows, total, between, within)
+
+
+def _check(public: Table) -> None:
+    if len(public.values) < MIN_PUBLIC_ROWS:
+        raise ValueError(
+            f"Expected at least {MIN_PUBLIC_ROWS} complete public rows; got {len(public.values)}. "
+            "Add rows, or leave out the columns with many missing cells."
+        )
+    largest = np.abs(public.values).max(axis=0)
+    if largest.max() > MAX_MAGNITUDE:
+        raise ValueError(
+            f"Expected public cells of size at most {MAX_MAGNITUDE:g}; got {largest.max():g} in "
+            f"column {public.columns[int(largest.argmax())]!r}. Empty the cell or change the unit."
+        )
+
+
+def _blend(estimate: NDArray, weight: float, prior: NDArray, prior_weight: float) -> NDArray:
+    return _floored((weight * estimate + prior_weight * prior) / (weight + prior_weight))
+
+
+def _floored(matrix: NDArray) -> NDArray:
+    """The nearest symmetric matrix that has some variance in every direction."""
+    variances, directions = np.linalg.eigh(matrix)
+    result = (directions * np.maximum(variances, 10 * MIN_VARIANCE)) @ directions.T
+    return (result + result.T) / 2

@@ -1,0 +1,117 @@
+"""How close releases come to a client's rows. For public and test data only: nothing is private."""
+
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+
+import jax
+import numpy as np
+from numpy.typing import NDArray
+from scipy.spatial.distance import cdist, pdist, squareform
+
+from privsample_ppl.distributions.batches import element
+from privsample_ppl.distributions.clients import log_ratio
+from privsample_ppl.distributions.packing import Packed, pack
+from privsample_ppl.distributions.phi import Phi
+from privsample_ppl.mechanisms import Mechanism
+from privsample_ppl.tables.columns import MAX_MAGNITUDE
+from privsample_ppl.tables.model import Model
+from privsample_ppl.tables.table import Table
+
+MIN_ROWS = 4  # of a client that is scored
+NUM_DRAWS = 512
+_MAX_SCORED_ROWS = 256
+_MAX_POOL = 2**16
+
+
+class Whitener:
+    """Gives the public rows mean 0 and covariance I, without the directions that do not vary."""
+
+    def __init__(self, public: NDArray) -> None:
+        self._centre = public.mean(axis=0)
+        ranges = np.ptp(public, axis=0)
+        scales = np.where(ranges > 1 / MAX_MAGNITUDE, ranges, np.inf)
+        scaled = (public - self._centre) / scales
+        variances, directions = np.linalg.eigh(scaled.T @ scaled / (len(public) - 1))
+        kept = variances > 1e-12 * variances[-1]
+        self._matrix = directions[:, kept] / np.sqrt(variances[kept]) / scales[:, None]
+
+    def __call__(self, rows: NDArray) -> NDArray:
+        centred = np.clip(rows, -MAX_MAGNITUDE, MAX_MAGNITUDE) - self._centre
+        return np.clip(centred @ self._matrix, -MAX_MAGNITUDE, MAX_MAGNITUDE)
+
+
+@dataclass(frozen=True, eq=False)
+class StandIn:
+    """A client whose alternate rows are fitted, while the rest, whitened, score the releases."""
+
+    fitted: NDArray
+    scored: NDArray
+    spread: float
+
+    def distance(self, points: NDArray, counts: NDArray | None = None) -> float:
+        """An unbiased estimate of the energy distance from the law of whitened `points`.
+
+        With `counts`, the points are candidates of one pool that were drawn that many times.
+        Pairs of one candidate are left out, as releases from fresh pools would have none.
+        """
+        if counts is None:
+            return float(2 * cdist(points, self.scored).mean() - pdist(points).mean() - self.spread)
+        shares = counts / counts.sum()
+        across = shares @ cdist(points, self.scored).mean(axis=1)
+        among = shares @ squareform(pdist(points)) @ shares / max(1 - shares @ shares, 1e-12)
+        return float(2 * across - among - self.spread)
+
+
+def stand_ins(table: Table, whiten: Whitener, most: int) -> list[StandIn]:
+    """Up to `most` of the clients that have enough rows."""
+    clients = []
+    for place in evenly(np.flatnonzero(table.counts >= MIN_ROWS), most):
+        rows = table.groups[place]
+        scored = whiten(evenly(rows[1::2], _MAX_SCORED_ROWS))
+        clients.append(StandIn(rows[::2], scored, float(pdist(scored).mean())))
+    return clients
+
+
+def evenly(rows: NDArray, most: int) -> NDArray:
+    """At most `most` of the rows, evenly spaced."""
+    return rows[np.linspace(0, len(rows) - 1, min(most, len(rows))).round().astype(int)]
+
+
+def simulate(
+    model: Model, mechanisms: Sequence[Mechanism], clients: Sequence[StandIn], whiten: Whitener
+) -> NDArray:
+    """The distance of each client's releases (a row) under each mechanism (a column).
+
+    One seeded pool serves all, which is far cheaper than real releases and follows the same law.
+    Only the mechanisms' bands matter: the reference is the model's.
+    """
+    wanted = 64 / min(mechanism.band.alpha for mechanism in mechanisms)
+    size = _MAX_POOL if wanted > _MAX_POOL // 8 else _MAX_POOL // 8
+    random = np.random.default_rng(0)
+    pool = random.standard_normal((size, len(model.covariance)))
+    pool = pool @ np.linalg.cholesky(model.covariance).T
+    pool *= np.sqrt((model.df - 2) / random.chisquare(model.df, (size, 1)))
+    points, on_device, reference = whiten(model.rows(pool)), jax.device_put(pool), model.reference()
+
+    def distances(client: StandIn) -> Iterator[float]:
+        log_ratios = _log_ratios(pack(model.clients([client.fitted])), pack(reference), on_device)
+        # The same tickets, on candidates in the same order, take noise out of comparisons.
+        order, tickets = np.argsort(np.asarray(log_ratios)), random.random(NUM_DRAWS)
+        for mechanism in mechanisms:
+            band = mechanism.band
+            positions = np.asarray(_positions(mechanism._phi(band), log_ratios), float)[order]
+            ends = np.cumsum(band.lower + (band.upper - band.lower) * positions)
+            winners, counts = np.unique(ends.searchsorted(tickets * ends[-1]), return_counts=True)
+            yield client.distance(points[order[winners]], counts)
+
+    return np.array([list(distances(client)) for client in clients])
+
+
+@jax.jit
+def _log_ratios(client: Packed, reference: Packed, pool: jax.Array) -> jax.Array:
+    return log_ratio(element(client.unpack(), jax.numpy.array(0)), reference.unpack(), pool)
+
+
+@jax.jit
+def _positions(phi: Phi, log_ratios: jax.Array) -> jax.Array:
+    return phi.solve(log_ratios)[1]
