@@ -7,6 +7,8 @@ import importlib
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
+    from privsample_ppl.diagnostics.audits import Audit, audit, audit_releases
+    from privsample_ppl.diagnostics.diagnosis import diagnose
     from privsample_ppl.diagnostics.grid import Grid, exact_grid
     from privsample_ppl.diagnostics.integrands import Divergence
     from privsample_ppl.diagnostics.plots import (
@@ -16,10 +18,16 @@ if TYPE_CHECKING:
         plot_risk,
         plot_tradeoff,
     )
+    from privsample_ppl.diagnostics.report import Diagnosis
 
 _HOMES = {
+    "Audit": "audits",
+    "Diagnosis": "report",
     "Divergence": "integrands",
     "Grid": "grid",
+    "audit": "audits",
+    "audit_releases": "audits",
+    "diagnose": "diagnosis",
     "exact_grid": "grid",
     "plot_density": "plots",
     "plot_draws": "plots",
@@ -29,8 +37,13 @@ _HOMES = {
 }
 
 __all__ = [
+    "Audit",
+    "Diagnosis",
     "Divergence",
     "Grid",
+    "audit",
+    "audit_releases",
+    "diagnose",
     "exact_grid",
     "plot_density",
     "plot_draws",
