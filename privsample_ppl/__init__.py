@@ -9,6 +9,8 @@ from typing import TYPE_CHECKING, Any
 __version__ = "0.1.0"
 
 if TYPE_CHECKING:
+    from privsample_ppl.diagnostics.diagnosis import diagnose
+    from privsample_ppl.diagnostics.divergences import divergence
     from privsample_ppl.distributions.envelope import FlatTopGaussian
     from privsample_ppl.distributions.private import ClippedDistribution, MixtureDistribution
     from privsample_ppl.errors import ClientWarning, UtilityWarning
@@ -38,6 +40,8 @@ _HOMES = {
     "Release": "mechanisms",
     "Universe": "universes",
     "UtilityWarning": "errors",
+    "diagnose": "diagnostics.diagnosis",
+    "divergence": "diagnostics.divergences",
 }
 _SUBPACKAGES = ("bayes", "diagnostics", "tables")
 
@@ -60,6 +64,8 @@ __all__ = [
     "Release",
     "Universe",
     "UtilityWarning",
+    "diagnose",
+    "divergence",
 ]
 
 

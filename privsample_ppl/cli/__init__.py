@@ -12,7 +12,7 @@ from collections.abc import Sequence
 from typing import NoReturn
 
 from privsample_ppl import __version__
-from privsample_ppl.cli import release
+from privsample_ppl.cli import diagnose, release
 from privsample_ppl.cli.output import say
 
 
@@ -36,6 +36,7 @@ def main(argv: Sequence[str] | None = None) -> int:
     parser.add_argument("--version", action="version", version=f"privsample {__version__}")
     commands = parser.add_subparsers(title="commands", metavar="COMMAND", required=True)
     release.register(commands)
+    diagnose.register(commands)
     args = parser.parse_args(argv)
 
     with warnings.catch_warnings():

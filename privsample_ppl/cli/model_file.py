@@ -8,6 +8,7 @@ import traceback
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
+from privsample_ppl.cli.cache import caching
 from privsample_ppl.cli.options import privacy_from
 
 if TYPE_CHECKING:
@@ -45,7 +46,7 @@ def _run(path: Path) -> dict[str, Any]:
     sys.path.insert(0, str(path.resolve().parent))
     try:
         # What the script prints may depend on the client, and must stay out of the output.
-        with contextlib.redirect_stdout(sys.stderr):
+        with contextlib.redirect_stdout(sys.stderr), caching(False):
             names = runpy.run_path(str(path))
     except (Exception, SystemExit) as error:
         frames = traceback.extract_tb(error.__traceback__)

@@ -7,6 +7,7 @@ from typing import TYPE_CHECKING, Any
 
 from privsample_ppl import files
 from privsample_ppl.cli import model_file
+from privsample_ppl.cli.cache import caching
 from privsample_ppl.cli.options import add_privacy_options
 from privsample_ppl.cli.output import announce, emit
 
@@ -43,6 +44,9 @@ def register(commands: Any) -> None:
         metavar="SEED",
         help="make the output repeatable, and so NOT private; for tests",
     )
+    parser.add_argument(
+        "--no-cache", action="store_true", help="neither read nor keep compiled programs"
+    )
     add_privacy_options(parser, model_file.DEFAULT_GAMMA)
     parser.set_defaults(run=_run)
 
@@ -51,11 +55,25 @@ def _run(args: argparse.Namespace) -> None:
     if args.output is not None:
         files.check_output(args.output, [args.source])
     mechanism, client = model_file.load(args.source, args, args.samples)
-    release = mechanism.release(
-        client, args.method, insecure_seed=args.insecure_seed, progress=True
-    )
+    with caching(False):
+        release = _release(mechanism, client, args)
     emit(_as_csv(release, mechanism), args.output)
     announce(release, mechanism)
+
+
+def _release(mechanism: "Mechanism", client: Any, args: argparse.Namespace) -> "Release":
+    from privsample_ppl.distributions.forms import public_form
+
+    options = {"method": args.method, "insecure_seed": args.insecure_seed, "progress": True}
+    form, is_client = (None, False) if args.no_cache else public_form(client)
+    if form is not None:
+        # A mixture that is too large for its form fills the cache like any other, so that the
+        # cache does not tell them apart. That release is then dropped.
+        with caching(True):
+            release = mechanism.release(form, **options)
+        if is_client:
+            return release
+    return mechanism.release(client, **options)
 
 
 def _as_csv(release: "Release", mechanism: "Mechanism") -> bytes:

@@ -17,8 +17,11 @@ BLOCK_ELEMENTS = 2**20  # in one block of draws
 
 def chunked_map(function: Callable[[Any], Any], rows: Any) -> Any:
     """`jax.vmap(function)(rows)`, in as many equal chunks as its largest array calls for."""
-    mapped = jax.jit(jax.vmap(function))
     count = len(jax.tree.leaves(rows)[0])
+    if count == 1:  # Loops and branches compile and run faster without `vmap`.
+        result = function(jax.tree.map(lambda leaf: leaf[0], rows))
+        return jax.tree.map(lambda leaf: jnp.asarray(leaf)[None], result)
+    mapped = jax.jit(jax.vmap(function))
     chunks = min(count, math.ceil(footprint(mapped, rows) / MAX_ELEMENTS))
     if chunks <= 1:
         return mapped(rows)

@@ -18,8 +18,9 @@ from privsample_ppl.distributions.phi import Phi, Scale
 from privsample_ppl.distributions.target import Target
 from privsample_ppl.sampling.certificate import Certificate
 from privsample_ppl.sampling.devices import client_chunks, for_each_client
+from privsample_ppl.sampling.keys import as_key
 from privsample_ppl.sampling.moves import Tuning, cycle, start
-from privsample_ppl.sampling.randomness import Randomness, as_key
+from privsample_ppl.sampling.randomness import Randomness
 
 _WARMUP_CYCLES = 40
 _RELEASE_CYCLES = 8

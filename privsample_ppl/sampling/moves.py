@@ -155,7 +155,8 @@ def _nuts(
     energies = jnp.stack([jnp.sum(end.momentum**2) / 2 - end.logdensity for end in ends])
     diverging = ~(energies.max() - info.energy < _REPORTED_DIVERGENCE)
     accept_prob = jnp.nan_to_num(info.acceptance_rate)
-    facts = accept_prob, diverging, info.num_integration_steps, info.num_trajectory_expansions
+    counts = info.num_integration_steps, info.num_trajectory_expansions
+    facts = accept_prob, diverging, *(count.astype(int) for count in counts)
     return state.logdensity, moved.position, facts
 
 

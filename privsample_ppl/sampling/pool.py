@@ -29,7 +29,8 @@ from privsample_ppl.distributions.points import Points
 from privsample_ppl.errors import UtilityWarning, whole_number
 from privsample_ppl.privacy.band import Band
 from privsample_ppl.sampling.devices import client_chunks, for_each_client
-from privsample_ppl.sampling.randomness import Randomness, as_key
+from privsample_ppl.sampling.keys import as_key
+from privsample_ppl.sampling.randomness import Randomness
 from privsample_ppl.sampling.weights import Lottery
 
 MAX_POOL_SIZE = 2**20

@@ -4,15 +4,11 @@ import math
 import random
 import secrets
 
-import jax
 import numpy as np
-from jax import Array
 from numpy.typing import NDArray
 
 from privsample_ppl.errors import whole_number
-
-_KEY_TYPE = "threefry4x32"  # JAX's widest key: 128 bits
-_KEY_WORDS = 4
+from privsample_ppl.sampling.keys import KEY_WORDS
 
 
 class Randomness:
@@ -29,15 +25,10 @@ class Randomness:
 
     def key_data(self, *shape: int) -> NDArray[np.uint32]:
         """Raw words for an array of keys of this shape, every one from fresh bytes."""
-        raw = self._bytes(4 * _KEY_WORDS * math.prod(shape))
-        return np.frombuffer(raw, dtype="<u4").reshape(*shape, _KEY_WORDS)
+        raw = self._bytes(4 * KEY_WORDS * math.prod(shape))
+        return np.frombuffer(raw, dtype="<u4").reshape(*shape, KEY_WORDS)
 
     def below(self, total: int, *shape: int) -> NDArray[np.int64]:
         """Exactly uniform whole numbers from 0 to `total` − 1."""
         draws = [self._below(total) for _ in range(math.prod(shape))]
         return np.array(draws, dtype=np.int64).reshape(shape)
-
-
-def as_key(data: Array) -> Array:
-    """The key made of these raw words. `jax.random.key(seed)` would keep only 32 bits."""
-    return jax.random.wrap_key_data(data, impl=_KEY_TYPE)
