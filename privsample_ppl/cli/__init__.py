@@ -12,7 +12,7 @@ from collections.abc import Sequence
 from typing import NoReturn
 
 from privsample_ppl import __version__
-from privsample_ppl.cli import diagnose, release
+from privsample_ppl.cli import diagnose, release, tables
 from privsample_ppl.cli.output import say
 
 
@@ -37,6 +37,7 @@ def main(argv: Sequence[str] | None = None) -> int:
     commands = parser.add_subparsers(title="commands", metavar="COMMAND", required=True)
     release.register(commands)
     diagnose.register(commands)
+    tables.register(commands)
     args = parser.parse_args(argv)
 
     with warnings.catch_warnings():

@@ -6,7 +6,7 @@ import io
 from typing import TYPE_CHECKING, Any
 
 from privsample_ppl import files
-from privsample_ppl.cli import model_file
+from privsample_ppl.cli import model_file, tables
 from privsample_ppl.cli.cache import caching
 from privsample_ppl.cli.options import add_privacy_options
 from privsample_ppl.cli.output import announce, emit
@@ -47,11 +47,16 @@ def register(commands: Any) -> None:
     parser.add_argument(
         "--no-cache", action="store_true", help="neither read nor keep compiled programs"
     )
-    add_privacy_options(parser, model_file.DEFAULT_GAMMA)
+    add_privacy_options(parser, f"{model_file.DEFAULT_GAMMA}; for a table, from public rows")
+    tables.add_release_options(parser)
     parser.set_defaults(run=_run)
 
 
 def _run(args: argparse.Namespace) -> None:
+    if not args.source.lower().endswith(".py"):
+        tables.release(args)
+        return
+    tables.refuse_table_options(args)
     if args.output is not None:
         files.check_output(args.output, [args.source])
     mechanism, client = model_file.load(args.source, args, args.samples)

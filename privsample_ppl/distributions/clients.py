@@ -140,7 +140,7 @@ def check_reference(reference: object) -> Distribution:
                 "Use a distribution that can be sampled and whose density integrates to 1."
             )
     for name, leaf in named_leaves(reference):
-        if is_concrete(leaf) and np.issubdtype(np.result_type(leaf), np.floating):
+        if is_concrete(leaf) and np.issubdtype(np.asarray(leaf).dtype, np.floating):
             values = np.asarray(leaf)
             lenient = any(word in name for word in _MAY_BE_INFINITE)
             bad = values[np.isnan(values) if lenient else ~np.isfinite(values)]
