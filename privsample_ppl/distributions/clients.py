@@ -65,6 +65,11 @@ class LogDensity(Distribution):
                 f"JAX cannot trace the client {function!r} ({type(error).__name__}). Write it with "
                 "jax.numpy, and use jnp.where in place of `if`."
             ) from error
+        except (ArithmeticError, AttributeError, LookupError, NameError) as error:
+            raise ValueError(
+                f"The client failed on a point of shape {point.shape}, with "
+                f"{type(error).__name__}: {error}. It must map such a point to a log-density."
+            ) from error
         self.function = Partial(_Pinned(bound.func, mark), *bound.args, **bound.keywords)
         self.relative = relative
         super().__init__(event_shape=reference.event_shape, validate_args=False)
