@@ -114,13 +114,14 @@ class Grid:
         fine, *coarse = (self._terms(table, terms) for table in self._tables)
         value = float(fine[0].sum() + fine[1])
         if value == math.inf:
-            return Divergence(value, 0.0, "grid", not self._leaks and not self._is_discrete)
+            return Divergence(value, 0.0, "grid", False)
         error = max((abs(inside.sum() + off - value) for inside, off in coarse), default=0.0)
         lost = client.is_normalised and not self._leaks
         missing = abs(math.expm1(table.logs.client_total)) if lost else 0.0
         error += (missing + self.outside + _NEGLIGIBLE) * max(1.0, value)
-        heavy = abs(value) > 1e-9 and not self._is_contained(np.abs(fine[0]))
-        return Divergence(max(value, 0.0), float(error), "grid", heavy or not math.isfinite(error))
+        is_cut_off = abs(value) > 1e-9 and not self._is_contained(np.abs(fine[0]))
+        heavy = is_cut_off or not error < max(1.0, value) / 2
+        return Divergence(max(value, 0.0), float(error), "grid", heavy)
 
     def _terms(self, table: Table, terms: Integrand) -> tuple[NDArray, float]:
         """The integrand at the nodes, and its integral off the reference's support."""

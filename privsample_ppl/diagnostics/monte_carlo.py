@@ -44,8 +44,8 @@ class Sample:
         value = float(values.sum())
         if self._leaks:  # Mass too small to be drawn can still make the divergence infinite.
             value += float(terms(np.array([-700.0]), np.array([-np.inf]))[0])
-        if not math.isfinite(value):
-            return Divergence(value, 0.0, "monte_carlo", not self._leaks)
+        if value == math.inf:
+            return Divergence(value, 0.0, "monte_carlo", False)
         # The jackknife solves for the scale again each time, so its error is counted too.
         rest = [terms(own.client, own.private).sum() for own in map(self._without, range(_GROUPS))]
         with np.errstate(over="ignore", invalid="ignore"):
@@ -71,7 +71,7 @@ class Sample:
 
 def _is_heavy(sizes: NDArray) -> bool:
     """Whether large values occur, and Hill's estimate of their tail gives them no variance."""
-    tail = np.sort(sizes)[-min(len(sizes) // 5, round(3 * math.sqrt(len(sizes)))) :]
+    tail = np.sort(sizes)[-math.isqrt(len(sizes)) :]
     if tail[-1] <= 10:
         return False
     return bool(tail[0] == 0 or np.mean(np.log(tail) - np.log(tail[0])) > 0.5)

@@ -40,7 +40,12 @@ class Member:
         """The log-density at each row, with NaN read as log 0."""
         if not len(points):
             return np.empty(0)
-        values = in_blocks(partial(_log_density, self._packed, self._position), points, self.block)
+        evaluate = partial(_log_density, self._packed, self._position)
+        try:
+            values = in_blocks(evaluate, points, self.block)
+        except TypeError:  # A function that fixes float32 inside a loop traces in that type alone.
+            with np.errstate(over="ignore"):
+                values = in_blocks(evaluate, points, self.block, x64=False)
         return np.where(np.isnan(values), -np.inf, values.astype(float))
 
     def draws(self, *seeds: int) -> NDArray | None:
@@ -56,9 +61,9 @@ class Member:
 
     def is_same(self, other: "Member") -> bool:
         """Whether both are the same distribution with the same parameters."""
-        (mine, kind), (theirs, other_kind) = map(jax.tree.flatten, (self._packed, other._packed))
-        same_place = kind == other_kind and self._position == other._position
-        return same_place and all(map(np.array_equal, mine, theirs))
+        mine, theirs = self._packed, other._packed
+        same_place = (mine.layout, self._position) == (theirs.layout, other._position)
+        return same_place and all(map(np.array_equal, mine.leaves, theirs.leaves))
 
 
 class Pair:
@@ -97,7 +102,8 @@ class Pair:
     def covers(self, points: NDArray) -> NDArray:
         """Whether each row lies in the reference's support."""
         with jax.enable_x64(True):
-            return np.asarray(self.support(points)).reshape(len(points), -1).all(-1)
+            inside = np.asarray(self.support(points)).reshape(len(points), -1)
+        return np.asarray(inside.all(-1))
 
     def logs(self, points: NDArray) -> Logs:
         """The three log-densities at each row. A function counts as 0 off the reference."""
@@ -128,9 +134,11 @@ class Pair:
         return bool(np.isfinite(self.client.log_density(off)).any())
 
 
-def in_blocks(function: Callable[[NDArray], Any], rows: NDArray, size: int) -> Any:
-    """A jitted function of rows, in float64 and in blocks of one size, so that it compiles once."""
-    with jax.enable_x64(True):
+def in_blocks(
+    function: Callable[[NDArray], Any], rows: NDArray, size: int, x64: bool = True
+) -> Any:
+    """A jitted function of rows, in blocks of one size, so that it compiles once."""
+    with jax.enable_x64(x64):
         blocks = [
             function(rows.take(np.arange(start, start + size), 0, mode="clip"))
             for start in range(0, len(rows), size)

@@ -42,7 +42,7 @@ def plot_density(q: Law, *, ax: Axes | None = None) -> Axes:
         ax.fill_between(x, lower * reference, upper * reference, **shade)
     ax.plot(x, reference, "--", color=_REFERENCE, label="reference", **style)
     ax.plot(x, client, color=_CLIENT, label="client", **style)
-    ax.plot(x, private, color=_PRIVATE, label="private", **({"linewidth": 2} | style))
+    ax.plot(x, private, color=_PRIVATE, label="private", **style)
     # A wide band or a spiked client may run off the top, so that q stays readable.
     peak = np.quantile(np.maximum(private, reference), 1 if grid._is_discrete else 0.995)
     top = min(5 * peak, max(np.nanmax(client), upper * reference.max()))
@@ -62,19 +62,23 @@ def plot_panels(q: Law | Mapping[str, Law], *, figure: Figure | None = None) -> 
     first = next(iter(grids.values()))
     x, y = (
         np.arange(low, high + 1) if first._is_discrete else np.linspace(low, high, 201)
-        for low, high in (_window(first, 0), _window(first, 1))
+        for low, high in (_window(first, 0, 0.02), _window(first, 1, 0.02))
     )
     points = np.stack(np.meshgrid(x, y), -1).reshape(-1, *first._event_shape)
     panels = list(zip(("client", "reference"), first._densities(points), strict=False))
     panels += [(title, grid._densities(points)[2]) for title, grid in grids.items()]
     top = max(np.quantile(density, 0.9999) for _, density in panels)
-    figure = _figure(2.7 * len(panels) + 0.9, 3.2) if figure is None else figure
-    axes = figure.subplots(1, len(panels), sharex=True, sharey=True)
-    for ax, (title, density) in zip(axes, panels, strict=True):
+    # With several laws the client and the reference stand in a column, and the laws in two rows.
+    rows = 1 if len(panels) <= 4 else 2
+    columns = math.ceil(len(panels) / rows)
+    figure = new_figure(2.7 * columns + 0.9, 2.8 * rows + 0.4) if figure is None else figure
+    axes = figure.subplots(rows, columns, sharex=True, sharey=True, squeeze=False)
+    for ax, (title, density) in zip(axes.T.flat, panels, strict=False):
         image = ax.pcolormesh(x, y, density.reshape(len(y), -1), vmin=0, vmax=top, rasterized=True)
         ax.set_title(str(title), parse_math=False)
-        ax.set(xlabel="x[0]", box_aspect=1)
-    axes[0].set_ylabel("x[1]")
+        ax.set(xlabel="x[0]", ylabel="x[1]", box_aspect=1)
+        ax.label_outer()
+    axes[-1, -1].set_visible(len(panels) == axes.size)
     figure.colorbar(image, ax=axes, label=_height(first), shrink=0.8)
     figure.suptitle(NOTICE, fontsize="small", color=_REFERENCE)
     return figure
@@ -164,7 +168,7 @@ def _grid(q: Law, size: int | None = None, others: str = "") -> Grid:
     return q if isinstance(q, Grid) else exact_grid(q)
 
 
-def _window(grid: Grid, coordinate: int) -> tuple[Any, Any]:
+def _window(grid: Grid, coordinate: int, tail: float = 0.001) -> tuple[Any, Any]:
     """A range of one coordinate that shows the bulk of both the client and q."""
     x = grid.points.reshape(-1, math.prod(grid._event_shape))[:, coordinate]
     if grid._is_discrete and len(x) <= 50:
@@ -172,14 +176,14 @@ def _window(grid: Grid, coordinate: int) -> tuple[Any, Any]:
     order = np.argsort(x)
     client = np.exp(grid._table.logs.client)
     masses = [grid.mass, client] if grid._is_contained(client) else [grid.mass]
-    views = np.array([_view(x[order], mass.ravel()[order].cumsum()) for mass in masses])
+    views = np.array([_view(x[order], mass.ravel()[order].cumsum(), tail) for mass in masses])
     return views.min(), views.max()
 
 
-def _view(x: NDArray, cumulative: NDArray) -> tuple[Any, Any]:
-    """The central 99.8%, cut down where heavy tails would leave nothing else to see."""
+def _view(x: NDArray, cumulative: NDArray, tail: float = 0.001) -> tuple[Any, Any]:
+    """All but a `tail` on each side, or less where heavy tails would leave nothing else to see."""
     low, start, end, high = x.take(
-        np.searchsorted(cumulative, [0.001, 0.1, 0.9, 0.999]), mode="clip"
+        np.searchsorted(cumulative, [tail, 0.1, 0.9, 1 - tail]), mode="clip"
     )
     return max(low, start - 2 * (end - start)), min(high, end + 2 * (end - start))
 
@@ -188,14 +192,14 @@ def _height(grid: Grid) -> str:
     return "probability" if grid._is_discrete else "density"
 
 
-def _figure(width: float, height: float) -> Figure:
+def new_figure(width: float, height: float) -> Figure:
     from matplotlib import pyplot  # It picks a backend, which a caller with axes has no need of.
 
     return pyplot.figure(figsize=(width, height), layout="constrained")
 
 
 def _axes(ax: Axes | None) -> Axes:
-    return _figure(6.0, 3.6).subplots() if ax is None else ax
+    return new_figure(6.0, 3.6).subplots() if ax is None else ax
 
 
 def _finished(ax: Axes, note: str) -> Axes:

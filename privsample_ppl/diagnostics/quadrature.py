@@ -88,7 +88,7 @@ class _Space:
         self.spread = (high - low) / 2
 
     def first_edges(self, samples: list[NDArray | None], count: int) -> list[NDArray]:
-        """Even cells on the reference's bulk, long ones in its tails, and the samples' quantiles."""
+        """Even cells on the reference's bulk, long ones in its tails, and the draws' quantiles."""
         common = np.r_[-_TAILS, np.linspace(-2, 2, 2 * count + 1), _TAILS]
         rows = [np.repeat(common[:, None], self.rank, 1)]
         for draws in samples:
