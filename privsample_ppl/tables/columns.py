@@ -1,6 +1,6 @@
 """The public map between a row and its scores, one column at a time.
 
-A cell's score is its rank among the public cells, on the scale of a Student-t variable. The map
+A cell's score is its rank among the public cells, on the scale of a standard normal. The map
 is flat past the public range, so every cell has a bounded score and every score a valid cell.
 """
 
@@ -10,7 +10,7 @@ from dataclasses import dataclass
 
 import numpy as np
 from numpy.typing import NDArray
-from scipy.special import ndtr, stdtrit
+from scipy.special import ndtr, ndtri
 
 from privsample_ppl.tables.table import Table
 
@@ -53,34 +53,29 @@ class Column:
         return (rows[:, : len(self.weights)] * self.weights).sum(axis=1)
 
 
-def to_scores(columns: Sequence[Column], df: float, rows: NDArray) -> NDArray:
+def to_scores(columns: Sequence[Column], rows: NDArray) -> NDArray:
     """The scores of finite rows, each from its own row alone."""
     rows = np.clip(rows, [each.low for each in columns], [each.high for each in columns])
     scores = [
-        np.interp(cells - each.explained(rows), each.values, _quantile(df, each.ranks.mean(axis=1)))
+        np.interp(cells - each.explained(rows), each.values, ndtri(each.ranks.mean(axis=1)))
         for each, cells in zip(columns, rows.T, strict=True)
         if each.varies
     ]
     return np.column_stack(scores)
 
 
-def from_scores(columns: Sequence[Column], df: float, scores: NDArray) -> NDArray:
+def from_scores(columns: Sequence[Column], scores: NDArray) -> NDArray:
     """The rows that have these scores, rounded as the public rows are and within their range."""
     rows = np.empty((len(scores), len(columns)))
     remaining = iter(scores.T)
     for place, column in enumerate(columns):
         cells = column.values[0]
         if column.varies:
-            knots = _quantile(df, column.ranks.ravel())
+            knots = ndtri(column.ranks.ravel())
             cells = np.interp(next(remaining), knots, np.repeat(column.values, 2))
         rounded = np.round(cells + column.explained(rows), column.decimals)
         rows[:, place] = np.clip(rounded, column.low, column.high) + 0.0  # no negative zero
     return rows
-
-
-def _quantile(df: float, ranks: NDArray) -> NDArray:
-    """Of the Student-t law with variance 1."""
-    return stdtrit(df, ranks) * math.sqrt((df - 2) / df)
 
 
 def fit_columns(public: Table) -> tuple[Column, ...]:
@@ -89,7 +84,7 @@ def fit_columns(public: Table) -> tuple[Column, ...]:
     centred = rows - rows.mean(axis=0)
     scales = np.maximum(np.abs(centred).max(axis=0), 1 / MAX_MAGNITUDE)
     # Regressions on this small triangle give the same weights as on all of the rows.
-    triangle = np.linalg.qr(centred / scales, mode="r")
+    triangle: NDArray = np.linalg.qr(centred / scales, mode="r")
     columns, free = [], list[int]()
     for place, (name, cells) in enumerate(zip(public.columns, rows.T, strict=True)):
         weights, rest = np.empty(0), cells

@@ -20,8 +20,8 @@ from privsample_ppl.tables.table import Table, listed
 MIN_PUBLIC_ROWS = 10
 MIN_VARIANCE = 1e-6
 _DF = 8.0
-_CLIENT_DF = 20.0
-_PRIOR_ROWS = 10  # for each score, where the public rows show how one client's rows vary
+_CLIENT_DF = 12.0
+_PRIOR_ROWS = 20  # for each score, where the public rows show how one client's rows vary
 
 
 @dataclass(frozen=True, eq=False)
@@ -56,14 +56,14 @@ class Model:
 
     def clients(self, groups: Sequence[NDArray]) -> dist.MultivariateStudentT:
         """A batch with one element for each group of finite rows, fitted on that group alone."""
-        scores = to_scores(self.columns, self.df, np.concatenate(groups))
+        scores = to_scores(self.columns, np.concatenate(groups))
         ends = np.cumsum([len(group) for group in groups])[:-1]
         fits = [self._parameters(own) for own in np.split(scores, ends)]
         return _student(*map(np.array, zip(*fits, strict=True)))
 
     def rows(self, scores: NDArray) -> NDArray:
         """Rows in the original units."""
-        return from_scores(self.columns, self.df, scores)
+        return from_scores(self.columns, scores)
 
     def _parameters(self, scores: NDArray) -> tuple[float, NDArray, NDArray]:
         """The degrees of freedom, mean and covariance of the next row after these."""
@@ -94,7 +94,7 @@ def fit_model(public: Table) -> Model:
             f"Expected a column that varies in the public rows; got only {listed(public.columns)}, "
             "each constant or nearly so. Add rows, or choose other columns."
         )
-    scores = to_scores(columns, _DF, public.values)
+    scores = to_scores(columns, public.values)
     count, dim = scores.shape
     centred = scores - scores.mean(axis=0)
     seen = centred.T @ centred / count
@@ -113,10 +113,8 @@ def fit_model(public: Table) -> Model:
     deviations = np.concatenate([own - own.mean(axis=0) for own in groups])
     ties = np.diag(1 - np.diag(seen) / scale**2)
     within = _blend(deviations.T @ deviations / repeats + ties / 4, repeats, total / 2, dim)
-    # A few clients span a few directions, so theirs is blended with an equal share in each.
-    between = _floored(seen - within)
-    share = np.trace(np.linalg.solve(total, between)) / dim
-    between = _blend(between, len(groups) - 1, max(share, 0.05) * total, dim)
+    # A few clients span only a few directions. Others may differ in any, by up to the total.
+    between = _blend(_floored(seen - within), len(groups) - 1, total, dim)
     prior_rows = float(_PRIOR_ROWS * dim)
     return Model(columns, _DF, _CLIENT_DF, prior_rows, total, between, within)
 

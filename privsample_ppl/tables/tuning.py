@@ -7,21 +7,25 @@ import numpy as np
 
 from privsample_ppl.errors import UtilityWarning, whole_number
 from privsample_ppl.mechanisms import ClipMechanism, Mechanism, MixtureMechanism
-from privsample_ppl.privacy.calibration import MAX_DEFAULT_GAMMA, MAX_SAMPLES, default_gamma
+from privsample_ppl.privacy.band import Band
+from privsample_ppl.privacy.calibration import (
+    MAX_DEFAULT_GAMMA,
+    MAX_SAMPLES,
+    default_gamma,
+    widest_band,
+)
 from privsample_ppl.privacy.notions import Notion, check_notion
 from privsample_ppl.tables.model import Model, fit_model
-from privsample_ppl.tables.scoring import MIN_ROWS, Whitener, evenly, simulate, stand_ins
+from privsample_ppl.tables.scoring import MIN_ROWS, Whitener, simulate, stand_ins
 from privsample_ppl.tables.table import Table, progress_bar
 from privsample_ppl.universes import Neighborhood
 
 KINDS: dict[str, type[Mechanism]] = {"clip": ClipMechanism, "mixture": MixtureMechanism}
 
 _GAMMAS = (0.7, 1.0, 1.5, 2.3, 3.5)  # times the default
-_WIDTHS = (1.0, 1.25, 1.6)  # times the covariance of the public scores
 _FOLDS = 4
-_STAND_INS = 12  # in each fold
-_MAX_ROWS = 50_000  # that the model of one fold is fitted on, roughly
-_TOLERANCE = 0.01
+_STAND_INS = 16  # in each fold
+_TOLERANCE = 0.005
 
 
 @dataclass(frozen=True)
@@ -47,48 +51,41 @@ class Budget:
 
 
 def tune(public: Table, budget: Budget, gamma: float | None, progress: bool) -> tuple[Model, float]:
-    """The model and γ under which public clients, each left out in turn, fare best."""
-    model = fit_model(public)
+    """The model, and the γ under which public clients fare best when it is fitted without them."""
     default = default_gamma(budget.privacy, budget.num_samples) if gamma is None else gamma
-    folds = _folds(public)
-    if not folds:
+    band = widest_band(budget.privacy, 1 / default, default, budget.num_samples)
+    model = _widened(public, band)
+    usable = np.flatnonzero(public.counts >= MIN_ROWS)
+    if gamma is not None or len(usable) < _FOLDS:
         return model, default
-    gammas = [default]
-    if gamma is None:
-        gammas = sorted({min(float(f"{default * f:.3g}"), MAX_DEFAULT_GAMMA) for f in _GAMMAS})
+
+    gammas = sorted({min(float(f"{default * each:.3g}"), MAX_DEFAULT_GAMMA) for each in _GAMMAS})
     with warnings.catch_warnings(action="ignore", category=UtilityWarning):
         mechanisms = [budget.mechanism(model, each) for each in gammas]
-
-    whiten = Whitener(public.values)
-    totals = np.zeros((len(_WIDTHS), len(gammas)))
-    with progress_bar(progress, "Tuning", len(folds) * len(_WIDTHS), "trial") as bar:
-        for rest, left_out in folds:
-            clients = stand_ins(left_out, whiten, _STAND_INS)
-            for total, width in zip(totals, _WIDTHS, strict=True):
-                total += simulate(_widened(rest, width), mechanisms, clients, whiten).sum(axis=0)
-                bar.update()
-    # Of the nearly best, take the narrowest reference and then the least γ, which is the fastest.
-    row, column = np.argwhere(totals <= totals.min() + _TOLERANCE * abs(totals.min()))[0]
-    return _widened(model, _WIDTHS[row]), gammas[column]
-
-
-def _folds(public: Table) -> list[tuple[Model, Table]]:
-    """Pairs of a model and the clients that it has not seen."""
-    usable = np.flatnonzero(public.counts >= MIN_ROWS)
-    if len(usable) < _FOLDS:
-        return []
-    places = np.arange(len(public.counts))
-    some = evenly(places, max(100, len(places) * _MAX_ROWS // len(public.values)))
-    folds = []
-    for start in range(_FOLDS):
-        left_out = np.isin(places, usable[start::_FOLDS])
-        rest = public.take(np.isin(places, some) & ~left_out)
-        try:
-            folds.append((fit_model(rest), public.take(left_out)))
-        except ValueError:  # Too little is left to fit.
-            continue
-    return folds
+    whiten, places = Whitener(public.values), np.arange(len(public.counts))
+    totals = np.zeros(len(gammas))
+    with progress_bar(progress, "Choosing gamma", _FOLDS, "fold") as bar:
+        for fold in range(_FOLDS):
+            left_out = np.isin(places, usable[fold::_FOLDS])
+            try:
+                rest = _widened(public.take(~left_out), band)
+            except ValueError:  # The other clients leave too little to fit.
+                return model, default
+            clients = stand_ins(public.take(left_out), whiten, _STAND_INS)
+            totals += simulate(rest, mechanisms, clients, whiten).sum(axis=0)
+            bar.update()
+    # Of the nearly best, take the least γ, whose releases are the fastest.
+    return model, gammas[int(np.argmax(totals <= totals.min() + _TOLERANCE * abs(totals.min())))]
 
 
-def _widened(model: Model, width: float) -> Model:
+def _widened(public: Table, band: Band) -> Model:
+    """The model, with a wider reference the fewer public clients there are for each score.
+
+    New clients lie further out than a few known ones. But a share `lower` of all releases are
+    plain draws from the reference, so a narrow band gains nothing from the extra width.
+    """
+    model = fit_model(public)
+    dim, clients = len(model.covariance), np.count_nonzero(public.counts)
+    sources = clients if clients > 1 else len(public.values)
+    width = 1 + (1 - band.lower) * dim / (sources + dim)
     return replace(model, covariance=width * model.covariance)
