@@ -8,6 +8,7 @@ from typing import TYPE_CHECKING, Any
 
 from privsample_ppl import files
 from privsample_ppl.cli import model_file
+from privsample_ppl.cli.cache import caching
 from privsample_ppl.cli.options import add_privacy_options
 from privsample_ppl.cli.output import say
 from privsample_ppl.errors import whole_number
@@ -60,14 +61,14 @@ def _run(args: argparse.Namespace) -> int:
 
     from privsample_ppl.diagnostics.diagnosis import diagnose
 
-    q = mechanism.distribution(_one(client, mechanism.universe.reference, args.client))
-    report = diagnose(
-        q, args.method, args.chains, args.draws, args.seed, num_warmup=args.warmup, progress=True
-    )
-    try:
-        _write(folder, report, q)
-    finally:
-        print(report, flush=True)
+    with caching(False):
+        q = mechanism.distribution(_one(client, mechanism.universe.reference, args.client))
+        options = (args.method, args.chains, args.draws, args.seed)
+        report = diagnose(q, *options, num_warmup=args.warmup, progress=True)
+        try:
+            _write(folder, report, q)
+        finally:  # A full disk should not cost the verdict.
+            print(report, flush=True)
     say(f"Wrote the report, the chains and the plots to {str(folder)!r}. They are not for release.")
     return 0 if report.ok else 1
 

@@ -15,7 +15,7 @@ from privsample_ppl.distributions.private import PrivateDistribution
 # Each statistic's distribution function is compared at these quantiles.
 LEVELS = (0.01, 0.025, 0.05, 0.1, 0.2, 0.3, 0.4, 0.5, 0.6, 0.7, 0.8, 0.9, 0.95, 0.975, 0.99)
 
-_MASS_TOLERANCE = 1e-3  # In a very narrow band, rounding outweighs the sampling error.
+_MASS_TOLERANCE = 1e-4  # In a very narrow band, rounding outweighs the sampling error.
 
 
 def compare(evidence: Evidence, ess: NDArray) -> dict[str, NDArray]:

@@ -23,8 +23,6 @@ MIN_RELEASES = 16
 MAX_NUMBERS = 2**26  # releases × samples × dimension, for each client
 
 _CUTS = 256  # thresholds tried on each score
-# Among many tests the luckiest looks best. A stern bound makes the choice favour solid ones.
-_CHOOSING_RISK = 1e-6
 
 
 @dataclass(frozen=True)
@@ -182,6 +180,8 @@ def _bound(
 
     That set owes nothing to `testing`, so two binomial bounds are all the risk there is.
     """
+    # Among many sets the luckiest looks best. A stern bound makes the choice favour solid ones.
+    risk = sum(map(len, choosing)) ** -1.25
     best = (-np.inf, 0, 0.0, False, False)
     for column in range(choosing[0].shape[1]):
         sides = [side[:, column] for side in choosing]
@@ -192,7 +192,7 @@ def _bound(
         for above in (False, True):
             counts = [_count(side, cuts, above) for side in sides]
             for swap in (False, True):
-                bounds = _log_ratio_bound(*counts[:: -1 if swap else 1], _CHOOSING_RISK)
+                bounds = _log_ratio_bound(*counts[:: -1 if swap else 1], risk)
                 if bounds.max() > best[0]:
                     best = (bounds.max(), column, cuts[bounds.argmax()], above, swap)
 

@@ -21,8 +21,8 @@ from privsample_ppl.distributions.private import MAX_SAMPLE_UPPER, PrivateDistri
 LOG_RATIO, LOG_REFERENCE = "log_ratio", "log_reference"
 
 _MAX_GRID_ERROR = 0.003  # Past this, independent draws are the better truth.
-_MIN_INDEPENDENT, _AMPLE_INDEPENDENT = 2**10, 2**15
-_CHEAP_COORDINATES, _MAX_COORDINATES = 2**24, 2**33  # drawn from h, to get draws of q
+_MIN_INDEPENDENT = 2**10
+_CHEAP_COORDINATES, _MAX_COORDINATES = 2**22, 2**33  # drawn from h, to get draws of q
 
 
 @dataclass(frozen=True)
@@ -62,7 +62,7 @@ def count_independent(q: PrivateDistribution, num_draws: int) -> int:
             f"Expected band.upper to be at most {limit:.3g} in this dimension; got {upper:.3g}. "
             "Each independent draw costs that many proposals. Lower gamma or the budget."
         )
-    cheap = min(_AMPLE_INDEPENDENT, _CHEAP_COORDINATES / cost)
+    cheap = min(4 * num_draws, _CHEAP_COORDINATES / cost)
     wanted = min(max(_MIN_INDEPENDENT, cheap, num_draws), _MAX_COORDINATES / cost)
     return 1 << round(math.log2(wanted))  # Few different sizes mean few compilations.
 

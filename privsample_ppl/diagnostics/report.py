@@ -72,7 +72,7 @@ class Diagnosis:
         evidence = self._evidence
         fits = self.summary["z"].reindex(evidence.names[:-2]).sort_values(ascending=False)
         names = [LOG_RATIO, *fits.index[:2]]
-        figure = plots._figure(9, 0.7 + 1.7 * len(names)) if figure is None else figure
+        figure = plots.new_figure(9, 0.7 + 1.7 * len(names)) if figure is None else figure
         rows = figure.subplots(len(names), 2, sharey="row", width_ratios=(3, 1))
         for name, (trace, side) in zip(names, rows, strict=True):
             chains = self._trace(name)

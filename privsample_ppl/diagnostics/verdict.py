@@ -106,7 +106,9 @@ def check_mass(mass: float, z: float) -> Check:
         f"q integrates to {mass:.3f}, which is {z:.1f} standard errors from 1, so its scale is "
         "off. Pass a larger num_points to mechanism.distribution."
     )
-    return Check("z of q's total mass", z, stats.norm.isf(FALSE_ALARM / 2), failure, decimals=1)
+    return Check(
+        f"z of q's mass, {mass:.3f}", z, stats.norm.isf(FALSE_ALARM / 2), failure, decimals=1
+    )
 
 
 def _largest(values: pd.Series) -> str:

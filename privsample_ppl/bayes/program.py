@@ -1,0 +1,118 @@
+"""A NumPyro model bound to its arguments: its draws and its densities."""
+
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, field
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+import numpyro
+import numpyro.distributions as dist
+from jax import Array
+from numpyro import handlers
+
+from privsample_ppl.distributions.density import log_density
+from privsample_ppl.distributions.packing import parts
+
+Site = dict[str, Any]
+
+
+class Run(NamedTuple):
+    """The sample sites of one run. Factors count as observed."""
+
+    latent: dict[str, Site]
+    observed: dict[str, Site]
+    missing: list[str]  # sites that are declared to hold data, and were given none
+
+
+@dataclass(frozen=True, eq=False)
+class Program:
+    """`model(*args, **kwargs)`, in which the sites named in `data_sites` are never latent."""
+
+    model: Callable[..., Any]
+    args: tuple[Any, ...] = ()
+    kwargs: Mapping[str, Any] = field(default_factory=dict)
+    data_sites: frozenset[str] = frozenset()
+
+    def run(self, choose: Callable[[Site], Any], key: Array | None = None) -> Run:
+        """Run with `choose(site)` at each latent site. Where that is None, draw with `key`."""
+        latent, missing = set(), []
+
+        def fill(site: Site) -> Any:
+            if site["type"] == "plate" and site["value"] is None:
+                raise ValueError(
+                    f"Expected plates that use all their rows; got subsample_size in "
+                    f"{site['name']!r}, which makes the density random. Remove it."
+                )
+            if site["type"] != "sample" or site["value"] is not None:
+                return None
+            if site["name"] in self.data_sites:
+                missing.append(site["name"])
+                return site["fn"].support.feasible_like(jnp.zeros(shape_of(site)))
+            latent.add(site["name"])
+            return choose(site)
+
+        # A model that asks for a key of its own gets a fixed one, so that draws and densities agree.
+        model = handlers.seed(self.model, 0, hide_types=["sample", "plate", "control_flow"])
+        sites = self._trace(model, fill, key)
+        samples = {name: site for name, site in sites.items() if site["type"] == "sample"}
+        return Run(
+            {name: site for name, site in samples.items() if name in latent},
+            {name: site for name, site in samples.items() if name not in {*latent, *missing}},
+            missing,
+        )
+
+    def draw(self, key: Array) -> dict[str, Array]:
+        """Each latent site from its own distribution, given the sites before it."""
+        return {name: site["value"] for name, site in self.run(lambda _: None, key).latent.items()}
+
+    def log_density(self, values: Mapping[str, Array], *, prior: bool, likelihood: bool) -> Array:
+        """The sum over the latent sites, the observed ones, or both."""
+        run = self.run(lambda site: values[site["name"]])
+        sites = [*run.latent.values()] * prior + [*run.observed.values()] * likelihood
+        terms = jnp.stack([jnp.zeros(()), *map(log_term, sites)])
+        # Past a site that is off its support, the parameters of the next may be meaningless.
+        return jnp.where(jnp.isneginf(terms).any(), -jnp.inf, terms.sum())
+
+    def predict(self, key: Array, values: Mapping[str, Array]) -> dict[str, Array]:
+        """The deterministic sites, and a new draw of every sample site that is not in `values`."""
+
+        def fill(site: Site) -> Any:
+            if site["type"] != "sample" or _is_factor(site):
+                return None
+            if site["name"] in values:
+                return values[site["name"]]
+            return site["fn"].sample(numpyro.prng_key(), site["kwargs"]["sample_shape"])
+
+        return {
+            name: site["value"]
+            for name, site in self._trace(self.model, fill, key).items()
+            if site["type"] == "deterministic"
+            or (site["type"] == "sample" and name not in values and not _is_factor(site))
+        }
+
+    def _trace(
+        self, model: Callable[..., Any], fill: Callable[[Site], Any], key: Array | None
+    ) -> dict[str, Site]:
+        # The block hides these sites from any model that this one runs inside.
+        with handlers.block(), handlers.trace() as sites, handlers.seed(rng_seed=key):
+            handlers.substitute(model, substitute_fn=fill)(*self.args, **self.kwargs)
+        return sites
+
+
+def shape_of(site: Site) -> tuple[int, ...]:
+    """The shape of a draw at a sample site."""
+    return site["fn"].shape(site["kwargs"]["sample_shape"])
+
+
+def log_term(site: Site) -> Array:
+    """What a sample site adds to the model's log-density."""
+    distribution, value = site["fn"], jnp.asarray(site["value"])
+    if any(isinstance(part, dist.MaskedDistribution) for part in parts(distribution)):
+        terms = distribution.log_prob(value)  # Masked rows may hold anything.
+    else:
+        terms = log_density(distribution, value)
+    return jnp.sum(terms if site["scale"] is None else site["scale"] * terms, dtype=float)
+
+
+def _is_factor(site: Site) -> bool:
+    return any(isinstance(part, dist.Unit) for part in parts(site["fn"]))

@@ -1,0 +1,93 @@
+"""References over a model's latent sites. They are built from public arguments alone."""
+
+import math
+from functools import partial
+
+import jax
+import jax.numpy as jnp
+import numpyro
+from jax import Array
+from numpyro.distributions import Distribution
+from numpyro.infer import MCMC, NUTS
+
+from privsample_ppl.bayes.program import Program
+from privsample_ppl.bayes.space import Shapes, SiteSpace, join, size, split
+from privsample_ppl.bayes.survey import Latent
+
+
+class _OverSites(Distribution):
+    pytree_data_fields = ("_support",)
+    pytree_aux_fields = ("_program",)
+
+    def __init__(self, program: Program, shapes: Shapes, latent: dict[str, Latent]) -> None:
+        self._program = program
+        self._support = SiteSpace(shapes, {name: site.support for name, site in latent.items()})
+        super().__init__(event_shape=(size(shapes),), validate_args=False)
+
+    def _log_density(self, value: Array, likelihood: bool) -> Array:
+        at = partial(self._program.log_density, prior=True, likelihood=likelihood)
+        points = jnp.reshape(value, (-1, *self.event_shape))
+        return jax.vmap(at)(split(self.support.shapes, points)).reshape(jnp.shape(value)[:-1])
+
+
+class Prior(_OverSites):
+    """The product of the latent sites' own distributions, which is drawn one site at a time.
+
+    Observed sites and factors are left out of the draws and of the density alike.
+    """
+
+    pytree_aux_fields = ("has_exact_sampler",)
+
+    def __init__(self, program: Program, shapes: Shapes, latent: dict[str, Latent]) -> None:
+        remedy = "Give that site a proper prior, or name another one in `Model.reference`."
+        for name, site in latent.items():
+            if site.flaw:
+                raise ValueError(
+                    f"Expected a proper reference; got that the distribution of {name!r} "
+                    f"{site.flaw}. {remedy}"
+                )
+        try:
+            jax.eval_shape(program.draw, jax.random.key(0))
+        except NotImplementedError:
+            raise ValueError(
+                f"Expected a reference that can be sampled; got a site without `sample`. {remedy}"
+            ) from None
+        self.has_exact_sampler = all(site.exact for site in latent.values())
+        super().__init__(program, shapes, latent)
+
+    def log_prob(self, value: Array) -> Array:
+        return self._log_density(value, likelihood=False)
+
+    def sample(self, key: Array, sample_shape: tuple[int, ...] = ()) -> Array:
+        # A model splits its key at every site, and XLA can take minutes to compile nested splits
+        # of the wide keys that releases use. So each draw gets an ordinary key of its own, made of
+        # fresh bits of `key`: one draw's key says nothing about another's.
+        words = jax.random.bits(key, (math.prod(sample_shape), 2), "uint32")
+        sites = jax.vmap(self._program.draw)(jax.random.wrap_key_data(words, impl="threefry2x32"))
+        return join(self.support.shapes, sites).reshape(self.shape(sample_shape))
+
+
+class PublicPosterior(_OverSites):
+    """The posterior given public data. Its `log_prob` is unnormalised.
+
+    Attributes:
+        pool: Its draws, one a row. `sample` picks among them, with replacement.
+    """
+
+    has_exact_sampler = False
+    pytree_data_fields = ("pool",)
+    pool: Array
+
+    def log_prob(self, value: Array) -> Array:
+        return self._log_density(value, likelihood=True)
+
+    def sample(self, key: Array, sample_shape: tuple[int, ...] = ()) -> Array:
+        return jnp.asarray(self.pool)[jax.random.randint(key, sample_shape, 0, len(self.pool))]
+
+
+def run_nuts(target: Distribution, num_warmup: int, num_samples: int, seed: int) -> Array:
+    """The draws of one chain, in order."""
+    kernel = NUTS(lambda: numpyro.sample("point", target))
+    chain = MCMC(kernel, num_warmup=num_warmup, num_samples=num_samples, progress_bar=False)
+    chain.run(jax.random.key(seed))
+    return chain.get_samples()["point"]

@@ -1,0 +1,58 @@
+"""The code in the README and the docs runs, and their links lead somewhere."""
+
+import re
+import runpy
+import shlex
+import shutil
+import sys
+from pathlib import Path
+
+import jax
+import pytest
+
+from privsample_ppl.cli import main
+
+ROOT = Path(__file__).parents[1]
+PAGES = sorted([*ROOT.glob("*.md"), *ROOT.glob("docs/*.md")])
+BLOCK = re.compile(r"^```(python|console)\n(.*?)^```", re.MULTILINE | re.DOTALL)
+
+
+def name(page):
+    return page.name
+
+
+def run_command(line, monkeypatch):
+    program, *arguments = shlex.split(line)
+    if program == "privsample":
+        assert main(arguments) == 0, line
+    else:
+        assert program == "python", line
+        monkeypatch.setattr(sys, "argv", arguments)
+        monkeypatch.syspath_prepend(Path(arguments[0]).parent.resolve())
+        runpy.run_path(arguments[0], run_name="__main__")
+
+
+@pytest.mark.parametrize("page", [p for p in PAGES if BLOCK.search(p.read_text("utf-8"))], ids=name)
+def test_examples_run(page, tmp_path, monkeypatch, request):
+    shutil.copytree(ROOT / "models", tmp_path / "models")
+    monkeypatch.chdir(tmp_path)
+    request.addfinalizer(lambda: jax.config.update("jax_enable_x64", False))
+    names = {}
+    for language, code in BLOCK.findall(page.read_text("utf-8")):
+        if language == "python":
+            exec(compile(code, page.name, "exec"), names)
+        else:
+            for line in re.findall(r"^\$ (.*)", code.replace("\\\n", " "), re.MULTILINE):
+                run_command(line, monkeypatch)
+
+
+@pytest.mark.parametrize("page", PAGES, ids=name)
+def test_links_resolve(page):
+    prose = re.sub(r"```.*?```", "", page.read_text("utf-8"), flags=re.DOTALL)
+    for link in re.findall(r"\]\((?!https?:)([^)\s]+)\)", prose):
+        path, _, anchor = link.partition("#")
+        target = page.parent / path if path else page
+        assert target.exists(), link
+        if anchor:
+            headings = re.findall(r"^#+ (.*)", target.read_text("utf-8"), re.MULTILINE)
+            assert anchor in [re.sub(r"[^\w -]", "", h.lower()).replace(" ", "-") for h in headings]
