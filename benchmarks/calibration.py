@@ -131,7 +131,9 @@ def _naive_interval(released: NDArray) -> NDArray:
     return stats.norm.ppf(ENDS, released.sum(0)[:, None] / precision, precision**-0.5)
 
 
-def main(num_populations: int = 200, num_clients: int = 2000, num_points: int | None = None) -> None:
+def main(
+    num_populations: int = 200, num_clients: int = 2000, num_points: int | None = None
+) -> None:
     result = study(num_populations, num_clients, num_points)
     print("| model | coverage | by coordinate | mean width | error of the midpoint (RMS) |")
     print("|---|---|---|---|---|")

@@ -75,7 +75,10 @@ def test_the_installed_command_works_outside_the_checkout(form, tmp_path):
     shutil.copytree(ROOT / "privsample_ppl", source / "privsample_ppl")
     for name in ("pyproject.toml", "README.md", "LICENSE", ".gitignore"):
         shutil.copy(ROOT / name, source)
-    pip, offline = (sys.executable, "-m", "pip"), ("--no-deps", "--no-build-isolation", "--no-index")
+    pip, offline = (
+        (sys.executable, "-m", "pip"),
+        ("--no-deps", "--no-build-isolation", "--no-index"),
+    )
     if form == "wheel":
         run(*pip, "wheel", *offline, "--wheel-dir", tmp_path, source)
         (requirement,) = tmp_path.glob("*.whl")

@@ -51,7 +51,7 @@ class Program:
             latent.add(site["name"])
             return choose(site)
 
-        # A model that asks for a key of its own gets a fixed one, so that draws and densities agree.
+        # A model that asks for a key of its own gets a fixed one, so draws and densities agree.
         model = handlers.seed(self.model, 0, hide_types=["sample", "plate", "control_flow"])
         sites = self._trace(model, fill, key)
         samples = {name: site for name, site in sites.items() if site["type"] == "sample"}

@@ -59,11 +59,7 @@ class Prior(_OverSites):
         return self._log_density(value, likelihood=False)
 
     def sample(self, key: Array, sample_shape: tuple[int, ...] = ()) -> Array:
-        # A model splits its key at every site, and XLA can take minutes to compile nested splits
-        # of the wide keys that releases use. So each draw gets an ordinary key of its own, made of
-        # fresh bits of `key`: one draw's key says nothing about another's.
-        words = jax.random.bits(key, (math.prod(sample_shape), 2), "uint32")
-        sites = jax.vmap(self._program.draw)(jax.random.wrap_key_data(words, impl="threefry2x32"))
+        sites = jax.vmap(self._program.draw)(jax.random.split(key, math.prod(sample_shape)))
         return join(self.support.shapes, sites).reshape(self.shape(sample_shape))
 
 

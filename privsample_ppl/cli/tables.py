@@ -6,6 +6,7 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 from privsample_ppl import files
+from privsample_ppl.cli.cache import caching
 from privsample_ppl.cli.options import add_privacy_options, privacy_from
 from privsample_ppl.cli.output import announce, emit, say
 
@@ -120,7 +121,12 @@ def release(args: argparse.Namespace) -> None:
         )
     elif args.max_epsilon is not None:
         raise ValueError("Expected --max-epsilon only with --mechanism-file. Use --epsilon here.")
+    # Clients are fitted in NumPy. JAX sees their number and their dimension, which are public.
+    with caching(not args.no_cache):
+        _release(args)
 
+
+def _release(args: argparse.Namespace) -> None:
     from privsample_ppl import tables
     from privsample_ppl.tables.sheets import local_file
     from privsample_ppl.tables.table import MAX_BYTES

@@ -80,5 +80,5 @@ def _extra(module: str, extra: str, path: Path) -> Any:
         return importlib.import_module(module)
     except ImportError:
         raise ImportError(
-            f"Reading {path} needs an extra: pip install 'privsample-ppl[{extra}]'."
+            f"Reading {path} needs the extra {extra!r}: pip install {module.partition('.')[0]}."
         ) from None

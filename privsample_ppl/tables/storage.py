@@ -65,7 +65,7 @@ def read(path: Path) -> tuple[Model, Budget, float]:
         ) from None
     raise ValueError(
         f"{path} has version {version} of the format, and this privsample reads up to version "
-        f"{_VERSION}. Upgrade it: pip install --upgrade privsample-ppl."
+        f"{_VERSION}. Upgrade privsample_ppl."
     )
 
 

@@ -32,7 +32,10 @@ def table(text):
 
 
 def test_a_header_one_row_and_the_guarantee(model, capsys):
-    assert main(["release", model("client = dist.Normal(1.0)\nprint('secret')"), "--epsilon", "4"]) == 0
+    assert (
+        main(["release", model("client = dist.Normal(1.0)\nprint('secret')"), "--epsilon", "4"])
+        == 0
+    )
     out, err = capsys.readouterr()
     header, (value,) = table(out)
     assert header == ["x"]

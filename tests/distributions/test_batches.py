@@ -27,7 +27,9 @@ BATCHES = {
     "mixture": lambda: dist.MixtureSameFamily(
         dist.Categorical(WEIGHTS), dist.Normal(CUBE, ROW).to_event(1)
     ),
-    "shared components": lambda: dist.MixtureSameFamily(dist.Categorical(WEIGHTS), dist.Normal(ROW)),
+    "shared components": lambda: dist.MixtureSameFamily(
+        dist.Categorical(WEIGHTS), dist.Normal(ROW)
+    ),
     "general mixture": lambda: dist.MixtureGeneral(
         dist.Categorical(WEIGHTS), [dist.Normal(ROW), dist.Laplace(ROW), dist.Cauchy(2 * ROW)]
     ),
@@ -62,7 +64,9 @@ def test_the_public_form_is_the_same_distribution(name):
     assert is_client
     assert (form.batch_shape, form.event_shape) == (client.batch_shape, client.event_shape)
     value = np.full(client.event_shape, 0.7) * (ROW if client.event_shape else 1)
-    np.testing.assert_allclose(*jax.jit(lambda: [log_density(d, value) for d in (form, client)])(), rtol=1e-5)
+    np.testing.assert_allclose(
+        *jax.jit(lambda: [log_density(d, value) for d in (form, client)])(), rtol=1e-5
+    )
 
 
 def test_a_class_that_declares_no_fields_keeps_its_attributes():

@@ -45,7 +45,9 @@ def test_gaussian_shifts(x64, case):
     error = np.abs(q.log_prob(points) - exact.log_phi(points) - stats.norm.logpdf(points)).max()
     assert error < 1e-6
     assert error < 5 * q.log_prob_error < 1e-4
-    assert np.trapezoid(points * np.exp(q.log_prob(points)), points) == pytest.approx(mean, abs=1e-5)
+    assert np.trapezoid(points * np.exp(q.log_prob(points)), points) == pytest.approx(
+        mean, abs=1e-5
+    )
 
 
 def test_the_reported_error_covers_the_truth_in_100_dimensions_and_falls_with_more_points():
@@ -170,7 +172,9 @@ def test_shapes_and_transformations():
     mapped = jax.vmap(private)(means)
     each = jax.vmap(lambda one: one.log_prob(value[0, 0]))(mapped)
     np.testing.assert_allclose(each, q.log_prob(value)[0], rtol=1e-5)
-    carried, _ = jax.lax.scan(lambda q, _: (q, q.log_prob(value)), jax.jit(private)(means), length=2)
+    carried, _ = jax.lax.scan(
+        lambda q, _: (q, q.log_prob(value)), jax.jit(private)(means), length=2
+    )
     np.testing.assert_allclose(carried.log_prob(value), q.log_prob(value), rtol=1e-5)
 
     assert q.expand((5, 4)).log_prob(value).shape == (5, 4)

@@ -1,0 +1,100 @@
+"""The mechanism file. `version_1.json` must never be rewritten: users hold files like it."""
+
+import json
+from pathlib import Path
+
+import numpy as np
+import pytest
+
+import privsample_ppl as ps
+from models.make_example_tables import readings
+
+VERSION_1 = Path(__file__).with_name("version_1.json")
+
+
+@pytest.fixture
+def edited(tmp_path):
+    def write(place, value):
+        *parents, last = (int(key) if key.isdigit() else key for key in place.split("."))
+        document = entry = json.loads(VERSION_1.read_text())
+        for key in parents:
+            entry = entry[key]
+        entry[last] = value
+        (tmp_path / "edited.json").write_text(json.dumps(document))
+        return tmp_path / "edited.json"
+
+    return write
+
+
+def test_a_file_of_version_1_opens_whole():
+    mechanism = ps.tables.load(VERSION_1)
+    assert mechanism.columns == ("sleep_hours", "minutes", "resting_pulse")
+    assert (mechanism.privacy, mechanism.gamma) == (ps.PureLDP(4), 6)
+    assert (mechanism.guarantee.epsilon, mechanism.guarantee.num_samples) == (4, 2)
+    assert json.loads(mechanism.to_json()) == json.loads(VERSION_1.read_text())
+    rows = mechanism.release(np.array([[7.5, 450, 60]])).value
+    np.testing.assert_allclose(rows[:, 1], 60 * rows[:, 0])
+
+
+@pytest.mark.parametrize("privacy", [ps.ApproxLDP(1, 1e-5), ps.GaussianLDP(0.5)])
+@pytest.mark.parametrize("encoding", ["utf-8", "utf-8-sig", "utf-16"])
+def test_a_loaded_mechanism_releases_what_the_fitted_one_does(tmp_path, privacy, encoding):
+    rows = readings(range(5), 0).drop(columns="subject")
+    fitted, path = ps.tables.fit(rows, privacy, mechanism="mixture"), tmp_path / "m.json"
+    fitted.save(path)
+    path.write_text(path.read_text(), encoding)
+    one, other = (each.release(rows, insecure_seed=0) for each in (fitted, ps.tables.load(path)))
+    assert (one.to_csv(), one.guarantee) == (other.to_csv(), other.guarantee)
+
+
+def test_the_band_follows_the_stated_budget_and_the_client_can_cap_it(edited):
+    path = edited("privacy.epsilon", 7)
+    assert ps.tables.load(path, max_epsilon=7).guarantee.band.epsilon == 3.5
+    with pytest.raises(ValueError, match=r"at most 6\.9.*spends ε = 7"):
+        ps.tables.load(path, max_epsilon=6.9)
+    # A small ε beside a large δ hides a large pure ε, which is what the cap applies to.
+    path = edited("privacy", {"notion": "approximate", "epsilon": 0.1, "delta": 0.5})
+    with pytest.raises(ValueError, match="at most 1"):
+        ps.tables.load(path, max_epsilon=1)
+
+
+@pytest.mark.parametrize(
+    ("place", "value", "message"),
+    [
+        ("format", "other", "format"),
+        ("version", 2, "version 2.*Upgrade"),
+        ("band", [0, 1e9], "have the keys"),
+        ("privacy.notion", "os.system", "privacy.notion"),
+        ("privacy.epsilon", -1, "epsilon"),
+        ("privacy.epsilon", "4", "epsilon"),
+        ("num_samples", 10**6, "num_samples"),
+        ("gamma", float("nan"), "gamma"),
+        ("model.df", 2, "df"),
+        ("model.within", [[1, 0], [0, -1]], "within.*eigenvalues"),
+        ("model.covariance", [[1]], "covariance.*shape"),
+        ("model.columns.0.name", "minutes", "name of its own"),
+        ("model.columns.0.values.0", 1e9, "ascend"),
+        ("model.columns.0.ranks.0.0", 0, "ascend"),
+        ("model.columns.0.high", float("inf"), "low and high"),
+    ],
+)
+def test_a_damaged_or_hostile_file_is_refused(edited, place, value, message):
+    with pytest.raises(ValueError, match=rf"edited\.json.*{message}"):
+        ps.tables.load(edited(place, value))
+
+
+@pytest.mark.parametrize(
+    "text",
+    ["", "[" * 100_000, VERSION_1.read_text().replace('"gamma"', '"gamma": 1, "gamma"')],
+    ids=["empty", "deep", "repeated key"],
+)
+def test_what_is_not_plain_json_is_refused(tmp_path, text):
+    (tmp_path / "m.json").write_text(text)
+    with pytest.raises(ValueError, match="not a valid mechanism file"):
+        ps.tables.load(tmp_path / "m.json")
+
+
+def test_a_function_cannot_be_stored():
+    privacy = ps.FunctionalLDP(lambda x: (1 - x**0.5) ** 2)
+    with pytest.raises(ValueError, match="cannot hold without code"):
+        ps.tables.fit(np.arange(20.0), privacy).to_json()
