@@ -1,0 +1,35 @@
+"""Run the benchmarks, each in a process of its own, and print their tables as Markdown."""
+
+import argparse
+import os
+import platform
+import subprocess
+import sys
+from importlib.metadata import version
+
+NAMES = (
+    "releases",
+    "quadrature",
+    "mixing",
+    "scaling",
+    "accuracy",
+    "audit",
+    "verdict",
+    "calibration",
+    "paper",
+)
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(prog="python -m benchmarks", description=__doc__)
+    parser.add_argument("--parkinsons", metavar="CSV", help="also score the voice recordings")
+    path = parser.parse_args().parkinsons
+    libraries = ", ".join(f"{name} {version(name)}" for name in ("jax", "numpyro", "blackjax"))
+    print(f"{os.cpu_count()} cores, Python {platform.python_version()}, {libraries}")
+    for name, *arguments in [[name] for name in NAMES] + [["parkinsons", path]] * bool(path):
+        print(f"\n# {name}", flush=True)
+        subprocess.run([sys.executable, "-m", f"benchmarks.{name}", *arguments], check=True)
+
+
+if __name__ == "__main__":
+    main()

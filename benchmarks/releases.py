@@ -1,0 +1,101 @@
+"""The time of a release, in Python and from the shell, beside a baseline for each."""
+
+import os
+import subprocess
+import sys
+import sysconfig
+import tempfile
+from collections.abc import Callable
+from functools import partial
+from pathlib import Path
+
+import jax
+import numpy as np
+import numpyro
+import numpyro.distributions as dist
+from jax import Array
+from numpyro.infer import MCMC, NUTS
+
+from benchmarks.problems import clip, four_means, mixture, normal
+from benchmarks.timing import duration, header, row, seconds, side_by_side
+from privsample_ppl.sampling.pool import default_pool_size
+
+EPSILON, GAMMA = 4, 20
+POOL_SIZE = default_pool_size(clip(1, EPSILON, GAMMA).band)
+KEY = jax.random.key(0)
+
+
+def compare(work: str, ours: Callable, baseline: Callable, goal: float, repeats: int) -> None:
+    first, (own, other) = side_by_side(ours, baseline, repeats=repeats)
+    ratio = f"{own / other:.2f}"
+    row(work, duration(own), duration(other), ratio, f"≤ {goal:g}", duration(first[0]))
+
+
+def floor(family: Callable[[Array], dist.Distribution], key: Array, means: Array) -> Array:
+    """The least that a pool needs: its candidates, and both densities at each."""
+    reference = normal(np.zeros(means.shape[-1]))
+    candidates = reference.sample(key, (POOL_SIZE,))
+    return family(means).log_prob(candidates) - reference.log_prob(candidates)
+
+
+def one_pool() -> None:
+    means, run = jax.device_put(four_means(100, 3)), jax.jit(partial(floor, mixture))
+    ours = partial(clip(100, EPSILON, GAMMA).release, mixture(means))
+    compare("one pool release", ours, lambda: run(KEY, means).block_until_ready(), 1.5, 1000)
+
+
+def many_pools(count: int = 10_000) -> None:
+    means = jax.random.normal(KEY, (count, 20)) / 2
+
+    @partial(jax.jit, static_argnums=1)
+    def floors(means: Array, batch_size: int) -> Array:
+        rows = jax.random.split(KEY, count), means
+        return jax.lax.map(lambda row: floor(normal, *row), rows, batch_size=batch_size)
+
+    # The floor gets the batch size that suits it best.
+    runs = [lambda size=size: floors(means, size).block_until_ready() for size in (8, 50, 500)]
+    best = runs[np.argmin(side_by_side(*runs, repeats=1)[1])]
+    ours = partial(clip(20, EPSILON, GAMMA).release, normal(means))
+    compare(f"{count:,} clients in one call", ours, best, 1.3, 5)
+
+
+def one_chain() -> None:
+    mechanism, client = clip(100, EPSILON, GAMMA), mixture(four_means(100, 3))
+    q = mechanism.distribution(client)
+
+    @jax.jit
+    def stock(key: Array) -> Array:
+        kernel = NUTS(lambda: numpyro.sample("x", q))
+        chain = MCMC(kernel, num_warmup=500, num_samples=1, progress_bar=False)
+        chain.run(key)
+        return chain.get_samples()["x"]
+
+    keys = iter(jax.random.split(KEY, 200))
+    for method in ("nuts", "slice"):
+        ours = partial(mechanism.release, client, method)
+        compare(f"one {method} release", ours, lambda: stock(next(keys)).block_until_ready(), 2, 51)
+
+
+def command() -> None:
+    script = Path(sysconfig.get_path("scripts"), "privsample")
+    model = Path(__file__).parents[1] / "models" / "laplace_mixture.py"
+    with tempfile.TemporaryDirectory() as cache:
+        environment = os.environ | {"XDG_CACHE_HOME": cache}
+        run = partial(subprocess.run, env=environment, check=True, capture_output=True)
+        baseline = partial(run, [sys.executable, "-c", "import numpyro"])
+        seconds(baseline)
+        for method, goal in (("pool", 2), ("nuts", 4)):
+            ours = partial(run, [script, "release", model, "--epsilon", "2", "--method", method])
+            compare(f"the command, {method}", ours, baseline, goal, 7)
+
+
+def main() -> None:
+    header("work", "ours", "baseline", "ratio", "goal", "our first call")
+    one_pool()
+    many_pools()
+    one_chain()
+    command()
+
+
+if __name__ == "__main__":
+    main()
