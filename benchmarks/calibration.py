@@ -52,11 +52,16 @@ def client(theta: jax.Array) -> dist.Distribution:
     return dist.Normal(theta, 1.0).to_event(1)
 
 
-def study(num_populations: int, num_clients: int, num_points: int | None = None) -> Study:
+def study(
+    num_populations: int,
+    num_clients: int,
+    num_points: int | None = None,
+    num_draws: int = NUM_DRAWS,
+) -> Study:
     """Simulate the populations, release, and infer."""
     universe = ps.Neighborhood(client(jnp.zeros(DIM)), GAMMA)
     mechanism = ps.ClipMechanism(ps.PureLDP(EPSILON), universe)
-    posterior = _importance_sampler(mechanism, num_points)
+    posterior = _importance_sampler(mechanism, num_points, num_draws)
     truth = np.random.default_rng(0).normal(0, PRIOR_SCALE, (num_populations, DIM))
     intervals: dict[str, list[NDArray]] = {"noise-aware": [], "exact scale": [], "naive": []}
     drift, ess = [], []
@@ -78,7 +83,7 @@ def study(num_populations: int, num_clients: int, num_points: int | None = None)
 
 
 def _importance_sampler(
-    mechanism: ps.ClipMechanism, num_points: int | None
+    mechanism: ps.ClipMechanism, num_points: int | None, num_draws: int
 ) -> Callable[[NDArray], tuple[NDArray, NDArray, NDArray]]:
     """A map from releases to draws of θ, with the proposal's and the model's log-density."""
 
@@ -95,7 +100,7 @@ def _importance_sampler(
         return log_density(model, (released,), {}, {"theta": theta})[0]
 
     scores = jax.jit(jax.jacfwd(lambda theta, released: likelihood(theta).log_prob(released)))
-    noise = stats.qmc.MultivariateNormalQMC(np.zeros(DIM), rng=0).random(NUM_DRAWS)
+    noise = stats.qmc.MultivariateNormalQMC(np.zeros(DIM), rng=0).random(num_draws)
 
     def posterior(released: NDArray) -> tuple[NDArray, NDArray, NDArray]:
         # Fisher scoring finds the mode and the curvature there.
@@ -144,8 +149,9 @@ def main(
             f"| {name} | {covered.mean():.1%} | {covered.min():.1%} to {covered.max():.1%} "
             f"| {np.diff(ends).mean():.3f} | {error:.3f} |"
         )
+    drift = np.sqrt(np.mean(result.drift**2))
     print(
-        f"\nThe error in the scale moves the posterior mean by {np.sqrt(np.mean(result.drift**2)):.2f}"
+        f"\nThe error in the scale moves the posterior mean by {drift:.2f}"
         f" deviations (RMS), and by {np.abs(result.drift).max():.2f} at most. "
         f"Effective draws of {NUM_DRAWS}: median {np.median(result.ess):.0f}, "
         f"least {result.ess.min():.0f}."

@@ -41,7 +41,9 @@ def by_rows(folder: Path, count: int) -> tuple[float, float]:
 
 def series(work: str, measure: partial, sizes: tuple[int, ...]) -> None:
     results = [in_new_process(measure, size) for size in sizes]
-    cells = (f"{n:,}: {duration(t)}, {gb:.2f} GB" for n, (t, gb) in zip(sizes, results, strict=True))
+    cells = (
+        f"{n:,}: {duration(t)}, {gb:.2f} GB" for n, (t, gb) in zip(sizes, results, strict=True)
+    )
     row(work, "<br>".join(cells), f"{results[-1][0] / results[-2][0]:.1f}")
 
 

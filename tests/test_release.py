@@ -200,14 +200,16 @@ def test_a_poisson_reference():
 
 
 def test_mcmc_on_a_simplex_in_float64(x64):
-    mechanism = mechanism_on(dist.Dirichlet(np.full(3, 2.0)), 2, 3, num_samples=1)
+    reference = dist.TransformedDistribution(PLANE, dist.transforms.StickBreakingTransform())
+    mechanism = mechanism_on(reference, 2, 3, num_samples=1)
     client = dist.Dirichlet(np.array([9.0, 1, 1]))
     values = mechanism.release(client.expand((400,)), "slice", insecure_seed=0).value[0]
     assert values.dtype == np.float64
     np.testing.assert_allclose(values.sum(axis=1), 1)
     exact = mechanism.distribution(client, method="slice").sample(jax.random.key(0), (5000,))
     assert stats.ks_2samp(values[:, 0], exact[:, 0]).pvalue > 0.001
-    assert stats.kstest(values[:, 0], stats.beta(2, 4).cdf).pvalue < 1e-9
+    plain = reference.sample(jax.random.key(0), (5000,))
+    assert stats.ks_2samp(values[:, 0], plain[:, 0]).pvalue < 1e-9
 
 
 @pytest.mark.parametrize("method", ["pool", "slice"])

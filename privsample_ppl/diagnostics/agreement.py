@@ -35,14 +35,15 @@ def compare(evidence: Evidence, ess: NDArray) -> dict[str, NDArray]:
     tilted = np.stack([np.average(independent <= cut, 0, evidence.tilt) for cut in cuts])
 
     # The errors of the truth, as the number of draws that would leave the same variance.
-    variance = (tilted - expected) ** 2
-    sampling = np.full(len(evidence.names), 1 / len(independent))
+    # The scale's error counts at its worst quantile, since at another it may cancel by chance.
+    from_scale = ((tilted - expected) ** 2 / _coin_variance(expected)).max(0)
+    inverse_size = np.tile(from_scale + 1 / len(independent), (len(LEVELS), 1))
     if grid is not None:
         for coordinate in range(len(evidence.names) - 2):
             expected[:, coordinate] = np.clip(grid.cdf(cuts[:, coordinate], coordinate), 0, 1)
-            variance[:, coordinate] += grid.error**2
-            sampling[coordinate] = 1e-9
-    truth_size = 1 / (sampling + variance / np.maximum(expected * (1 - expected), 1e-9))
+            from_grid = grid.error**2 / _coin_variance(expected[:, coordinate])
+            inverse_size[:, coordinate] = from_scale[coordinate] + from_grid + 1e-9
+    truth_size = 1 / inverse_size
 
     ess = np.minimum(ess, math.prod(chains.shape[:2]))
     worst = _distance(observed, ess, expected, truth_size).argmax(0)
@@ -70,6 +71,10 @@ def total_mass(q: PrivateDistribution, key: Array) -> tuple[float, float]:
     # α. By default the scale was solved on as many points, and may err as much.
     share = np.clip(alpha + (mass - 1) / math.exp(q._phi.log_width), 0, 1)
     return mass, float(_distance(share, count, alpha, count))
+
+
+def _coin_variance(chance: NDArray) -> NDArray:
+    return np.maximum(chance * (1 - chance), 1e-9)
 
 
 def _distance(

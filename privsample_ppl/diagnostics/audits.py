@@ -188,7 +188,9 @@ def _bound(
         pooled = np.sort(np.concatenate(sides))
         # Ranks crowd toward both ends, where the ratio of two laws is often largest.
         ranks = (1 - np.cos(np.linspace(0, np.pi, _CUTS))) / 2 * (len(pooled) - 1)
-        cuts = np.unique(pooled[ranks.astype(int)])
+        # Past the end of one client's scores, the other's stand alone.
+        ends = [extreme.reduce(side) for side in sides for extreme in (np.fmin, np.fmax)]
+        cuts = np.unique(np.r_[pooled[ranks.astype(int)], ends])
         for above in (False, True):
             counts = [_count(side, cuts, above) for side in sides]
             for swap in (False, True):

@@ -15,6 +15,7 @@ from privsample_ppl.errors import whole_number
 from privsample_ppl.privacy.risk import Generator
 
 _NEGLIGIBLE = 1e-14
+_RESOLUTION = 1e-9  # Cells stop splitting, so a jump in a density is located no better than this.
 
 
 def exact_grid(q: PrivateDistribution, *, num_points: int | None = None) -> "Grid":
@@ -118,7 +119,8 @@ class Grid:
         error = max((abs(inside.sum() + off - value) for inside, off in coarse), default=0.0)
         lost = client.is_normalised and not self._leaks
         missing = abs(math.expm1(table.logs.client_total)) if lost else 0.0
-        error += (missing + self.outside + _NEGLIGIBLE) * max(1.0, value)
+        resolution = _NEGLIGIBLE if self._is_discrete else _RESOLUTION
+        error += (missing + self.outside + resolution) * max(1.0, value)
         is_cut_off = abs(value) > 1e-9 and not self._is_contained(np.abs(fine[0]))
         heavy = is_cut_off or not error < max(1.0, value) / 2
         return Divergence(max(value, 0.0), float(error), "grid", heavy)

@@ -36,10 +36,6 @@ def chunked_map(function: Callable[[Any], Any], rows: Any) -> Any:
 
 def draw(reference: Distribution, key: Array, count: int) -> Array:
     """`count` independent draws from `reference`."""
-    if reference.is_discrete:
-        # JAX's Poisson sampler takes only its default generator. Discrete references reach a
-        # release through the pool alone, whose candidates need not be secret.
-        key = jax.random.wrap_key_data(jax.random.bits(key, (2,), "uint32"), impl="threefry2x32")
     whole = jax.jit(lambda key: reference.sample(key, (count,)))
     chunks = min(count, math.ceil(footprint(whole, key) / MAX_ELEMENTS))
     if chunks <= 1:

@@ -173,9 +173,9 @@ def as_client(client: Client, reference: Distribution) -> Distribution:
             f"event shape {client.event_shape} and batch shape {client.batch_shape}. "
             "Use .to_event(1) to make a batch of coordinates one sample."
         )
-    if isinstance(client, LogDensity):
+    if client.support is None or constraints.is_dependent(client.support):
         return client
-    if client.support is not None and client.is_discrete != reference.is_discrete:
+    if client.is_discrete != reference.is_discrete:
         kinds = ("continuous", "discrete")
         raise ValueError(
             f"Expected a {kinds[reference.is_discrete]} client, as the reference is; got a "

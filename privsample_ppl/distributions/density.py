@@ -30,10 +30,11 @@ def log_density(distribution: Distribution, value: Array) -> Array:
     if kind is dist.CategoricalProbs:
         distribution = dist.CategoricalLogits(_log_weights(distribution), validate_args=False)
 
+    # Without this, a `MultivariateNormal` fails where only its covariance is batched.
+    value = jnp.broadcast_to(value, jnp.broadcast_shapes(jnp.shape(value), distribution.shape()))
     support = distribution.support
     if support is None or constraints.is_dependent(support) or _is_real(support):
         return distribution.log_prob(value)
-    value = jnp.broadcast_to(value, jnp.broadcast_shapes(jnp.shape(value), distribution.shape()))
     inside = support(value)
     mask = jnp.reshape(inside, inside.shape + (1,) * (value.ndim - inside.ndim))
     feasible = jnp.asarray(support.feasible_like(value)).astype(value.dtype)

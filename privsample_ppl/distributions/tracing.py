@@ -22,6 +22,12 @@ def footprint(jitted: Any, *args: Any) -> int:
     )
 
 
+def primitives(function: Callable[..., Any], *args: Any) -> set[str]:
+    """The names of the operations that `function` is made of."""
+    nested = _nested(jax.make_jaxpr(function)(*args))
+    return {equation.primitive.name for jaxpr in nested for equation in jaxpr.eqns}
+
+
 def fingerprint(function: Callable[..., Any], *args: Any) -> Hashable:
     """A value that changes when `function` would compute something else from such arguments.
 

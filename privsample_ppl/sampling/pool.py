@@ -26,6 +26,7 @@ from privsample_ppl.distributions.clients import log_ratio
 from privsample_ppl.distributions.packing import Packed
 from privsample_ppl.distributions.phi import Phi
 from privsample_ppl.distributions.points import Points
+from privsample_ppl.distributions.tracing import primitives
 from privsample_ppl.errors import UtilityWarning, whole_number
 from privsample_ppl.privacy.band import Band
 from privsample_ppl.sampling.devices import client_chunks, for_each_client
@@ -173,8 +174,13 @@ def release_from_pool(
 # Candidates come from a compiled program of their own, which no client enters. Fused with a
 # client's density, even their last bits could depend on it.
 @for_each_client
-def _draw(reference: Packed, key_data: Array, count: int) -> Array:
-    return draw(reference.unpack(), as_key(key_data), count)
+def _draw(packed: Packed, key_data: Array, count: int) -> Array:
+    reference, key = packed.unpack(), as_key(key_data)
+    # JAX's Poisson sampler needs its default generator, and its gamma sampler is slow without it.
+    # That generator's 64-bit key is enough here, since candidates need not be secret.
+    if reference.is_discrete or "random_gamma" in primitives(reference.sample, key):
+        key = jax.random.wrap_key_data(key_data[:2], impl="threefry2x32")
+    return draw(reference, key, count)
 
 
 def _score(client: Packed, reference: Packed, position: Array, candidates: Array) -> Array:

@@ -3,6 +3,7 @@
 import csv
 import io
 import os
+import shutil
 import subprocess
 import sys
 from pathlib import Path
@@ -148,11 +149,11 @@ def test_help_and_version_import_nothing_heavy(arguments):
 @pytest.fixture
 def cached(model, tmp_path, monkeypatch):
     """The programs that one run leaves in an empty cache. A name is a hash of the program."""
-    runs = iter(range(100))
+    folder = tmp_path / "cache"  # Its path is hashed too.
+    monkeypatch.setenv("XDG_CACHE_HOME", str(folder))
 
     def run(body, *flags):
-        folder = tmp_path / f"cache{next(runs)}"
-        monkeypatch.setenv("XDG_CACHE_HOME", str(folder))
+        shutil.rmtree(folder, ignore_errors=True)
         jax.clear_caches()
         assert main(["release", model(body), "--epsilon", "1", *flags]) == 0
         return {file.name for file in folder.rglob("*") if file.is_file()}
@@ -168,7 +169,7 @@ def test_the_cache_is_the_same_whatever_the_clients_data_or_size(cached):
 
 
 def test_nothing_is_cached_for_a_function_or_on_request(cached, tmp_path):
-    jax.config.update("jax_compilation_cache_dir", str(tmp_path / "cache0"))
+    jax.config.update("jax_compilation_cache_dir", str(tmp_path / "cache"))
     try:
         assert cached("client = lambda x: -((x - np.arange(5.0)) ** 2).sum()") == set()
     finally:

@@ -1,6 +1,7 @@
 """`privsample release ROWS.csv`, `privsample fit` and `privsample evaluate`."""
 
 import os
+import shutil
 from pathlib import Path
 
 import jax
@@ -60,10 +61,13 @@ def test_evaluate_prints_a_table_and_draws_it(capsys):
 
 def test_the_cache_is_the_same_whatever_the_rows(tmp_path, monkeypatch):
     run(f"fit public.csv {FIT} --output m.json")
-    found = []
+    found, folder = [], tmp_path / "cache"
+    monkeypatch.setenv("XDG_CACHE_HOME", str(folder))
     for count, flag in ((3, ""), (5, ""), (5, "--no-cache")):
-        Path("rows.csv").write_text("steps,resting_pulse,sleep_hours\n" + f"9000,60,{count}\n" * count)
-        monkeypatch.setenv("XDG_CACHE_HOME", str(folder := tmp_path / f"cache{len(found)}"))
+        Path("rows.csv").write_text(
+            "steps,resting_pulse,sleep_hours\n" + f"9000,60,{count}\n" * count
+        )
+        shutil.rmtree(folder, ignore_errors=True)
         jax.clear_caches()
         assert run(f"release rows.csv --mechanism-file m.json {flag}") == 0
         found.append({file.name for file in folder.rglob("*") if file.is_file()})
@@ -77,7 +81,10 @@ def test_the_cache_is_the_same_whatever_the_rows(tmp_path, monkeypatch):
         (f"{RELEASE} --epsilon 4 --public rows.csv", "apart from the private ones"),
         (f"{RELEASE} --epsilon 4 --public none.csv", "'none.csv' does not exist"),
         (f"{RELEASE} --epsilon 4 --public public.csv --columns age", "no column 'age'"),
-        (f"{RELEASE} --epsilon 4 --public public.csv --max-epsilon 4", "only with --mechanism-file"),
+        (
+            f"{RELEASE} --epsilon 4 --public public.csv --max-epsilon 4",
+            "only with --mechanism-file",
+        ),
         (f"{RELEASE} --epsilon 1 --mechanism-file m.json", "without --epsilon"),
         (f"{RELEASE} --max-epsilon 3 --mechanism-file m.json", "spends ε = 4"),
         (f"{RELEASE} --mechanism-file public.csv", "not a valid mechanism file"),

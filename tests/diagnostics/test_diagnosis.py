@@ -2,6 +2,7 @@
 
 import copy
 import math
+import re
 from functools import cache
 
 import arviz as az
@@ -142,7 +143,8 @@ def test_a_wrong_scale_inside_q_fails_though_its_draws_agree(dim):
     q = copy.copy(private(dim))
     q._scale = q._scale._replace(log_level=q._scale.log_level - math.log(1.5))
     report = ps.diagnose(q, chains=chains_on(lambda t: EXACT.log_phi(t - math.log(1.5)), dim))
-    assert "q integrates to 0.88" in report.reasons[-1]
+    mass = float(re.match(r"q integrates to (0\.\d+)", report.reasons[-1])[1])
+    assert mass == pytest.approx(EXACT._mass(np.inf, EXACT.log_scale + math.log(1.5)), abs=0.005)
     assert len(report.reasons) == (2 if dim == 1 else 1)
     assert ("the exact grid" in report.reasons[0]) == (dim == 1)
 

@@ -52,7 +52,7 @@ def test_each_element_has_its_own_density(name):
         whole = packed.unpack()
         positions = jnp.arange(np.prod(whole.batch_shape))
         each = jax.vmap(lambda at: log_density(element(whole, at), value))(positions)
-        return each, jnp.broadcast_to(whole.log_prob(value), whole.batch_shape).ravel()
+        return each, whole.log_prob(jnp.broadcast_to(value, whole.shape())).ravel()
 
     np.testing.assert_allclose(*both(pack(batch)), rtol=1e-5)
 

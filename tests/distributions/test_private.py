@@ -143,7 +143,7 @@ def test_gradients_match_the_exact_density(x64, kind):
         lambda m: dist.MixtureSameFamily(
             dist.Categorical(np.array([1.0, 0.0])), dist.Normal(m * np.array([1.0, 2.0]))
         ),
-        lambda m: lambda x: jnp.log(jnp.maximum(x, 0) * m**2) - x,
+        lambda m: lambda x: jnp.log(jnp.maximum(x, 0)) - m * x,
     ],
     ids=["off the support", "zero weight", "function at log 0"],
 )

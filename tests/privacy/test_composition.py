@@ -35,7 +35,9 @@ def test_totals_match_the_accountant(ends, count):
     total, theirs = ps.Guarantee(band, count), accountant(band, count)
     assert total.epsilon == pytest.approx(count * math.log(ends[1] / ends[0]))
     for epsilon in np.linspace(0, total.epsilon, 9):
-        assert total.delta(epsilon) == pytest.approx(theirs.get_delta_for_epsilon(epsilon), abs=1e-8)
+        assert total.delta(epsilon) == pytest.approx(
+            theirs.get_delta_for_epsilon(epsilon), abs=1e-8
+        )
     for delta in (1e-2, 1e-6):
         assert total.epsilon_at(delta) == pytest.approx(theirs.get_epsilon_for_delta(delta), 1e-5)
 

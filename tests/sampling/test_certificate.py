@@ -62,15 +62,18 @@ def test_normaliser_bound_against_the_exact_law_of_two_level_clients(epsilon, ga
     band = band_of(epsilon, gamma)
     low, high = inverse_mass_bounds(band, points)
     seen = np.arange(points + 1) / points
-    means = []
+    gains, losses = [], []
     for share in band.alpha * np.geomspace(0.05, 3.5, 60):
         with np.errstate(divide="ignore"):
             inside = np.minimum(band.upper, (1 - (1 - seen) * band.lower) / seen)
             outside = np.maximum(band.lower, (1 - seen * band.upper) / (1 - seen))
         chances = stats.binom.pmf(np.arange(points + 1), points, share)
-        means.append(chances @ (1 / (share * inside + (1 - share) * outside)))
-    assert low <= min(means) < max(means) <= high
-    assert max(means) - 1 > (high - 1) / 5  # The bound is needed, and not idle.
+        excess = 1 / (share * inside + (1 - share) * outside) - 1
+        gains.append(chances @ np.maximum(excess, 0))
+        losses.append(chances @ np.maximum(-excess, 0))
+    # Each bound covers its own side of 1 without help from the other, and is not idle.
+    assert (high - 1) / 10 < max(gains) <= high - 1
+    assert (1 - low) / 10 < max(losses) <= 1 - low
 
 
 def test_the_plan_meets_both_bounds_at_once():

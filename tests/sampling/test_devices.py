@@ -20,14 +20,15 @@ import json, sys
 import jax
 jax.config.update("jax_num_cpu_devices", int(sys.argv[1]))
 if len(sys.argv) > 2:
-    jax.distributed.initialize(sys.argv[2], 2, int(sys.argv[3]), coordinator_bind_address=sys.argv[2])
+    address, process = sys.argv[2:]
+    jax.distributed.initialize(address, 2, int(process), coordinator_bind_address=address)
 import numpy as np, numpyro.distributions as dist, privsample_ppl as ps
 from privsample_ppl.sampling import pool
 
 used, score = set(), pool._score_own
 def spy(*args):
     result = score(*args)
-    used.update(shard.device.id for shard in result.addressable_shards if shard.data.shape[0] < len(result))
+    used.update(s.device.id for s in result.addressable_shards if len(s.data) < len(result))
     return result
 pool._score_own = spy
 
@@ -35,7 +36,8 @@ mechanism = ps.ClipMechanism(ps.PureLDP(2), ps.Neighborhood(dist.Normal(), 4))
 signs = np.resize([1.0, -1.0], 1001 + 2 * jax.process_index())
 clients = dist.Normal(2 * signs)
 methods = ["pool"] if len(sys.argv) > 2 else ["pool", "slice"]
-seeded = {m: (signs * mechanism.release(clients, m, insecure_seed=0).value).tolist() for m in methods}
+releases = {method: mechanism.release(clients, method, insecure_seed=0) for method in methods}
+seeded = {method: (signs * release.value).tolist() for method, release in releases.items()}
 secret = mechanism.release(clients).value.tolist()
 print(json.dumps([seeded, secret, sorted(used), jax.device_count()]))
 """

@@ -17,7 +17,7 @@ SIZE = 12
 bands = st.builds(
     ps.Band, st.floats(1e-12, 0.999), st.sampled_from([0, 1e-9, 16, 1000]) | st.floats(0, 50)
 )
-ties = st.sampled_from([0.0, 1.0, np.inf, -np.inf, np.nan, 3e38, -3e38])
+ties = st.sampled_from([0.0, 1.0, np.inf, -np.inf, np.nan, 2.0**127, -(2.0**127)])
 numbers = arrays(np.float32, SIZE, elements=ties | st.floats(width=32))
 shares = st.none() | arrays(float, SIZE, elements=st.floats(1e-300, 1))
 solve = jax.jit(Phi.solve)
@@ -69,7 +69,7 @@ def test_every_outcome_is_reachable_from_every_input():
     lottery = Lottery(band, np.full(10, 0.1))
     weights = lottery.weights(np.eye(10, dtype=np.float32))
     losses = np.log(weights.max(0) / weights.min(0))
-    assert (15.999 < losses).all()
+    assert (losses > 15.999).all()
     assert (losses <= 16).all()
 
 

@@ -62,7 +62,9 @@ def test_at_no_budget_nothing_in_a_release_depends_on_the_rows():
     other = ROWS.groupby("subject").head(2).assign(steps=5000.123).iloc[::-1, ::-1]
     one, two = (release(mechanism, rows.rename(columns=str.upper)) for rows in (ROWS, other))
     assert one.to_csv() == two.to_csv()
-    assert pickle.dumps(dataclasses.astuple(one)[:-1]) == pickle.dumps(dataclasses.astuple(two)[:-1])
+    assert pickle.dumps(dataclasses.astuple(one)[:-1]) == pickle.dumps(
+        dataclasses.astuple(two)[:-1]
+    )
     assert mechanism.to_json() == before
 
 
