@@ -82,10 +82,10 @@ def test_the_guarantee_holds_for_a_pool_that_never_converged(model):
         clients = model.likelihood(y).expand((repeats,))
         values = mechanism.release(clients, pool=reference.pool, insecure_seed=3).value
         shares.append((values == np.asarray(reference.pool).T).mean(0))
-    # Each client pushes its own candidate to the top of the band, and none passes either end.
+    # Each client pushes the other three candidates to the floor of the band, and no further.
     band, error = mechanism.band, 4 * 0.5 / np.sqrt(repeats)
     assert np.min(shares) > band.lower / 4 - error
-    assert [shares[0][0], shares[1][3]] == pytest.approx([band.upper / 4] * 2, abs=error)
+    assert [shares[0][0], shares[1][3]] == pytest.approx([1 - 0.75 * band.lower] * 2, abs=error)
 
 
 @pytest.mark.parametrize("method", ["nuts", "slice"])

@@ -16,10 +16,10 @@ def accountant(band, count):
     share = min(band.alpha, 1 - band.alpha)
     rest = 1 - share * (band.upper + band.lower)
     one = dict(enumerate(np.log([share * band.upper, share * band.lower, rest])))
-    other = {0: one[1], 1: one[0], 2: one[2]}
-    step = band.epsilon / 100 * (1 + 1e-12)
+    # The accountant rounds each loss up, so each is put just below its point of the grid.
+    other = {0: one[1] + 1e-12, 1: one[0] + 1e-12, 2: one[2] + 1e-12}
     return privacy_loss_distribution.from_two_probability_mass_functions(
-        other, one, value_discretization_interval=step
+        other, one, value_discretization_interval=band.epsilon
     ).self_compose(count)
 
 
