@@ -34,7 +34,7 @@ class Case(NamedTuple):
 
 CASES = {
     "1-D": Case(
-        np.array([0.5, 0.3, 0.2]), np.array([[0.9], [0.4], [-0.7]]), 1, 3, 1e-5, 2**12, 300
+        np.array([0.5, 0.3, 0.2]), np.array([[0.9], [0.4], [-0.7]]), 1, 3, 1e-5, 2**11, 300
     ),
     "2-D": Case(np.full(4, 0.25), np.r_[np.eye(2), -np.eye(2)], 2, 2, 1e-4, 2**16, 1000),
 }
@@ -85,6 +85,7 @@ def main() -> None:
         other, more = time.perf_counter() - start, "over " * math.isnan(log_scale)
         if not more:
             assert abs(log_scale - exact.log_scale) < 10 * case.tolerance
+        if other < 5:
             other = np.median([seconds(partial(bisect, case, mechanism.band)) for _ in range(5)])
         figures = f"{error:.1e}", more + duration(other), f"{more}{other / own:,.0f}"
         row(name, duration(own), *figures, f"≥ {case.goal:,}", duration(first))

@@ -34,7 +34,8 @@ def compare(work: str, ours: Callable, baseline: Callable, goal: float, repeats:
 def floor(family: Callable[[Array], dist.Distribution], key: Array, means: Array) -> Array:
     """The least that a pool needs: its candidates, and both densities at each."""
     reference = normal(np.zeros(means.shape[-1]))
-    candidates = reference.sample(key, (POOL_SIZE,))
+    # Without the barrier, XLA may draw the candidates again for each density.
+    candidates = jax.lax.optimization_barrier(reference.sample(key, (POOL_SIZE,)))
     return family(means).log_prob(candidates) - reference.log_prob(candidates)
 
 
@@ -53,7 +54,7 @@ def many_pools(count: int = 10_000) -> None:
         return jax.lax.map(lambda row: floor(normal, *row), rows, batch_size=batch_size)
 
     # The floor gets the batch size that suits it best.
-    runs = [lambda size=size: floors(means, size).block_until_ready() for size in (8, 50, 500)]
+    runs = [lambda size=size: floors(means, size).block_until_ready() for size in (10, 50)]
     best = runs[np.argmin(side_by_side(*runs, repeats=1)[1])]
     ours = partial(clip(20, EPSILON, GAMMA).release, normal(means))
     compare(f"{count:,} clients in one call", ours, best, 1.3, 5)
@@ -86,7 +87,7 @@ def command() -> None:
         seconds(baseline)
         for method, goal in (("pool", 2), ("nuts", 4)):
             ours = partial(run, [script, "release", model, "--epsilon", "2", "--method", method])
-            compare(f"the command, {method}", ours, baseline, goal, 7)
+            compare(f"the command, {method}", ours, baseline, goal, 5)
 
 
 def main() -> None:

@@ -252,7 +252,7 @@ class Mechanism(ABC):
             return pools.SharedPool(self._reference, pools.checked(candidates, reference), None)
         if is_finite(reference):
             return pools.whole_space(self._reference, self._fixed_points())
-        return pools.FreshPools(self._reference, size or pools.default_pool_size(self.band))
+        return pools.FreshPools(reference, self._reference, size or pools.default_pool_size(self.band))
 
     def __repr__(self) -> str:
         samples = "" if self.num_samples is None else f", num_samples={self.num_samples}"

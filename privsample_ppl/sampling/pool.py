@@ -74,12 +74,11 @@ class FreshPools:
 
     shares: NDArray | None = None
 
-    def __init__(self, reference: Packed, size: int) -> None:
-        self._reference, self.size = reference, size
-        unpacked = reference.unpack()
-        self._block = block_size(unpacked, size)
+    def __init__(self, reference: Distribution, packed: Packed, size: int) -> None:
+        self._reference, self.size = packed, size
+        self._block = block_size(reference, size)
         self.clients_at_once = min(
-            _CHUNK_RATIOS // size, 2 * BLOCK_ELEMENTS // (size * dimension(unpacked))
+            _CHUNK_RATIOS // size, 2 * BLOCK_ELEMENTS // (size * dimension(reference))
         )
 
     def score(
@@ -159,15 +158,22 @@ def release_from_pool(
     report: Callable[[float], object],
 ) -> tuple[NDArray, bool]:
     """Values of shape (client, sample, *event), and whether a client's density was NaN."""
+
+    def begin(positions: NDArray) -> tuple[Array, Array, Lookup]:
+        log_ratios, lookup = pool.score(client, positions, randomness)
+        return log_ratios, _place((phi, pool.shares), log_ratios), lookup
+
+    # JAX works in the background, so each chunk is begun before the last one's lottery is held.
+    chunks = map(begin, client_chunks(num_clients, pool.clients_at_once))
+    ahead = next(chunks, None)
     lottery = Lottery(band, pool.size if pool.shares is None else pool.shares)
     values, saw_nan = [], False
-    for positions in client_chunks(num_clients, pool.clients_at_once):
-        log_ratios, lookup = pool.score(client, positions, randomness)
-        in_band = np.asarray(_place((phi, pool.shares), log_ratios))
-        tickets = randomness.below(lottery.total, len(positions), num_samples)
-        values.append(lookup(lottery.winners(in_band, tickets)))
+    while ahead:
+        (log_ratios, in_band, lookup), ahead = ahead, next(chunks, None)
+        tickets = randomness.below(lottery.total, len(in_band), num_samples)
+        values.append(lookup(lottery.winners(np.asarray(in_band), tickets)))
         saw_nan |= bool(np.isnan(np.asarray(log_ratios)).any())
-        report(len(positions))
+        report(len(tickets))
     return np.concatenate(values)[:num_clients], saw_nan
 
 

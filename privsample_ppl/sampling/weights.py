@@ -50,8 +50,8 @@ class Lottery:
         # as its bound allows. There is always room, since floor ≤ base ≤ ceiling.
         missing = self.total - weights.sum(axis=-1, keepdims=True)
         room = np.abs(np.where(missing > 0, self.ceiling, self.floor) - weights)
-        absorbed = np.minimum(np.cumsum(room, axis=-1), np.abs(missing))
-        return weights + np.sign(missing) * np.diff(absorbed, axis=-1, prepend=0)
+        left = np.abs(missing) - (room.cumsum(axis=-1) - room)
+        return weights + np.sign(missing) * np.minimum(np.maximum(left, 0), room)
 
     def winners(self, positions: NDArray[np.floating], tickets: NDArray[np.int64]) -> NDArray:
         """The candidate that holds each ticket, for tickets drawn uniformly below `total`."""
