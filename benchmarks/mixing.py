@@ -7,9 +7,9 @@ import numpy as np
 import numpyro
 from numpyro.infer import MCMC, NUTS
 
-import privsample_ppl as ps
 from benchmarks.problems import clip, four_means, mixture, shifted
 from benchmarks.timing import duration, header, in_new_process, row
+from privsample_ppl import RefreshNUTS
 from privsample_ppl.diagnostics.arviz_bridge import convergence
 
 DIM, SEEDS = 100, range(3)
@@ -24,7 +24,7 @@ def run(case: str, ours: bool, seed: int) -> tuple[float, float, float]:
         q = clip(DIM, 1, 3).distribution(shifted(DIM, 1))
     jax.block_until_ready(q)
     start = time.perf_counter()
-    kernel = ps.RefreshNUTS(q) if ours else NUTS(lambda: numpyro.sample("x", q))
+    kernel = RefreshNUTS(q) if ours else NUTS(lambda: numpyro.sample("x", q))
     options = {"num_chains": 4, "chain_method": "vectorized", "progress_bar": False}
     chains = MCMC(kernel, num_warmup=500, num_samples=1000, **options)
     chains.run(jax.random.key(seed))

@@ -18,6 +18,7 @@ from privsample_ppl.errors import whole_number
 from privsample_ppl.sampling.moves import Tuning, check_movable, cycle, start
 
 _MAX_DEFAULT_REFRESHES = 4096
+_MAX_LOOPED_CHAINS = 8  # A loop over a few chains compiles faster than `vmap`, and runs as fast.
 
 
 class RefreshState(NamedTuple):
@@ -84,15 +85,13 @@ class _RefreshKernel(MCMCKernel):
     ) -> RefreshState:
         """Start at `init_params["x"]`, in the reference's own space, or at a draw from it."""
         position = init_params["x"] if isinstance(init_params, dict) else init_params
-        begin = partial(_begin, self._q, self._method, num_warmup)
-        return (begin if is_prng_key(rng_key) else jax.vmap(begin))(rng_key, position)
+        return _begin(self._q, self._method, num_warmup, rng_key, position)
 
     def sample(
         self, state: RefreshState, model_args: Any = (), model_kwargs: Any = None
     ) -> RefreshState:
         """Run one cycle. The step size adapts during warm-up, and is frozen after it."""
-        step = partial(_step, self._q, self._method, self._refreshes)
-        return (step if is_prng_key(state.rng_key) else jax.vmap(step))(state)
+        return _step(self._q, self._method, self._refreshes, state)
 
 
 class RefreshNUTS(_RefreshKernel):
@@ -109,23 +108,38 @@ class RefreshSlice(_RefreshKernel):
 
 @partial(jax.jit, static_argnums=1)
 def _begin(
-    q: PrivateDistribution, method: str, num_warmup: int, key: Array, position: Array | None
+    q: PrivateDistribution, method: str, num_warmup: int, keys: Array, positions: Array | None
 ) -> RefreshState:
-    key, start_key = jax.random.split(key)
-    drawn, tuning = start(q.reference, start_key, method)
-    position = drawn if position is None else jnp.asarray(position, drawn.dtype)
-    rate, count = jnp.zeros(()), jnp.zeros((), int)
-    blank = rate, rate, jnp.zeros((), bool), count, count
-    return RefreshState({"x": position}, count + num_warmup, tuning, key, *blank)
+    def begin(key: Array, position: Array | None) -> RefreshState:
+        key, start_key = jax.random.split(key)
+        drawn, tuning = start(q.reference, start_key, method)
+        position = drawn if position is None else jnp.asarray(position, drawn.dtype)
+        rate, count = jnp.zeros(()), jnp.zeros((), int)
+        blank = rate, rate, jnp.zeros((), bool), count, count
+        return RefreshState({"x": position}, count + num_warmup, tuning, key, *blank)
+
+    return _for_each_chain(begin, keys, positions)
 
 
 @partial(jax.jit, static_argnums=(1, 2))
 def _step(
-    q: PrivateDistribution, method: str, refreshes: tuple[int, int], state: RefreshState
+    q: PrivateDistribution, method: str, refreshes: tuple[int, int], states: RefreshState
 ) -> RefreshState:
-    key, cycle_key = jax.random.split(state.rng_key)
-    adapt = state.warmup_left > 0
-    position, tuning, report = cycle(
-        q._target(), method, cycle_key, state.z["x"], state.tuning, adapt, refreshes
-    )
-    return RefreshState({"x": position}, state.warmup_left - adapt, tuning, key, *report)
+    def step(key: Array, state: RefreshState) -> RefreshState:
+        key, cycle_key = jax.random.split(key)
+        adapt = state.warmup_left > 0
+        position, tuning, report = cycle(
+            q._target(), method, cycle_key, state.z["x"], state.tuning, adapt, refreshes
+        )
+        return RefreshState({"x": position}, state.warmup_left - adapt, tuning, key, *report)
+
+    return _for_each_chain(step, states.rng_key, states)
+
+
+def _for_each_chain(function: Callable[..., RefreshState], keys: Array, rest: Any) -> RefreshState:
+    """`chain_method="vectorized"` hands a kernel one key for each chain."""
+    if is_prng_key(keys):
+        return function(keys, rest)
+    if len(keys) <= _MAX_LOOPED_CHAINS and jax.default_backend() == "cpu":
+        return jax.lax.map(lambda own: function(*own), (keys, rest))
+    return jax.vmap(function)(keys, rest)
