@@ -22,7 +22,7 @@ from privsample_ppl.sampling.keys import as_key
 from privsample_ppl.sampling.moves import Tuning, cycle, start
 from privsample_ppl.sampling.randomness import Randomness
 
-_WARMUP_CYCLES = 40
+_WARMUP_CYCLES = 20
 _RELEASE_CYCLES = 8
 _REFRESH_BLOCK = 32
 _MAX_CHAINS = 64  # Vectorised chains wait for the slowest one, so more would not be faster.
