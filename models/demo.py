@@ -18,7 +18,7 @@ panels = {
     "Reference's mean\n(public)": reference.mean,
     f"Released image\n(ε = {release.guarantee.epsilon:g})": release.value,
 }
-figure = Figure(figsize=(7, 2.8), layout="constrained")
+figure = Figure(figsize=(7, 3), layout="constrained")
 for axes, (title, image) in zip(figure.subplots(1, 3), panels.items(), strict=True):
     axes.imshow(image.reshape(8, 8), cmap="gray_r", vmin=0, vmax=16)
     axes.set(title=title, xticks=[], yticks=[])

@@ -91,7 +91,7 @@ class Mechanism(ABC):
         self._num_samples = None if num_samples is None else count
         self._guarantee = Guarantee(calibration.widest_band(*setting), count)
         self._reference = pack(universe.reference)
-        self._points: dict[tuple[int | None, bool], Points] = {}
+        self._points: dict[tuple[int | None, object], Points] = {}
         if self.band.epsilon < math.inf and calibration.has_unused_budget(*setting):
             warnings.warn(
                 f"{privacy!r} exceeds what {universe!r} can use, so a release spends only "
@@ -235,7 +235,7 @@ class Mechanism(ABC):
         return certify(self.band, dimension(reference)) if self.band.epsilon > 0 else None
 
     def _fixed_points(self, count: int | None = None) -> Points:
-        key = (count, jax.config.jax_enable_x64)
+        key = (count, jax.dtypes.canonicalize_dtype(float))
         if key not in self._points:
             # Made at once even under `jit`, so that what is kept here holds no tracer.
             with jax.ensure_compile_time_eval():
@@ -252,7 +252,9 @@ class Mechanism(ABC):
             return pools.SharedPool(self._reference, pools.checked(candidates, reference), None)
         if is_finite(reference):
             return pools.whole_space(self._reference, self._fixed_points())
-        return pools.FreshPools(reference, self._reference, size or pools.default_pool_size(self.band))
+        return pools.FreshPools(
+            reference, self._reference, size or pools.default_pool_size(self.band)
+        )
 
     def __repr__(self) -> str:
         samples = "" if self.num_samples is None else f", num_samples={self.num_samples}"

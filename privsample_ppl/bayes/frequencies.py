@@ -35,7 +35,8 @@ def estimate_frequencies(mechanism: MixtureMechanism, released: Release | ArrayL
     values = np.ravel(np.asarray(released.value if isinstance(released, Release) else released))
     if values.size == 0:
         raise ValueError("Expected at least one released value; got none.")
-    outcomes = np.asarray(reference.enumerate_support())
+    support = reference.enumerate_support()
+    outcomes = np.asarray(support)
     strangers = values[~np.isin(values, outcomes)]
     if strangers.size:
         raise ValueError(
@@ -43,5 +44,5 @@ def estimate_frequencies(mechanism: MixtureMechanism, released: Release | ArrayL
             f"got {strangers.tolist()[0]!r}. Check that they come from this mechanism."
         )
     counts = np.bincount(np.searchsorted(outcomes, values), minlength=len(outcomes))
-    shares = softmax(np.asarray(log_density(reference, outcomes), dtype=np.float64))
+    shares = softmax(np.asarray(log_density(reference, support), dtype=np.float64))
     return shares + (counts / values.size - shares) / weight

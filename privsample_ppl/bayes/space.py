@@ -90,7 +90,8 @@ class _SiteTransform(Transform):
     def log_abs_det_jacobian(self, free: Array, point: Array, intermediates: Any = None) -> Array:
         before, after = split(self._free_shapes, free), split(self.space.shapes, point)
         terms = [self._of(name).log_abs_det_jacobian(before[name], after[name]) for name in after]
-        return sum(jnp.reshape(term, (*free.shape[:-1], -1)).sum(-1) for term in terms)
+        rows = [jnp.reshape(term, (*free.shape[:-1], -1)) for term in terms]
+        return jnp.concatenate(rows, -1).sum(-1)
 
     def forward_shape(self, shape: tuple[int, ...]) -> tuple[int, ...]:
         return (*shape[:-1], size(self.space.shapes))

@@ -6,7 +6,7 @@ cache is off, except around a release whose program is the same whatever the cli
 
 import contextlib
 import os
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from pathlib import Path
 
 
@@ -28,7 +28,7 @@ def caching(enabled: bool) -> Iterator[None]:
         _configure(before)
 
 
-def _configure(settings: dict[str, object]) -> None:
+def _configure(settings: Mapping[str, object]) -> None:
     import jax
     from jax.experimental.compilation_cache import compilation_cache
 

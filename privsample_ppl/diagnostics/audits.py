@@ -194,13 +194,13 @@ def _bound(
         for above in (False, True):
             counts = [_count(side, cuts, above) for side in sides]
             for swap in (False, True):
-                bounds = _log_ratio_bound(*counts[:: -1 if swap else 1], risk)
+                bounds = _log_ratio_bound(counts[swap], counts[not swap], risk)
                 if bounds.max() > best[0]:
                     best = (bounds.max(), column, cuts[bounds.argmax()], above, swap)
 
     _, column, cut, above, swap = best
     counts = [_count(side[:, column], np.asarray(cut), above) for side in testing]
-    epsilon = float(_log_ratio_bound(*counts[:: -1 if swap else 1], 1 - confidence))
+    epsilon = float(_log_ratio_bound(counts[swap], counts[not swap], 1 - confidence))
     first_rate, second_rate = (float(hits / total) for hits, total in counts)
     return max(0.0, epsilon), (first_rate, second_rate)
 

@@ -76,7 +76,7 @@ def gather(q: PrivateDistribution, draws: NDArray, key: Array, count: int) -> Ev
     log_w, log_h, clip, log_tilt = map(np.asarray, _logs(q, points.astype(independent.dtype)))
     coordinates = points.reshape(len(points), -1).astype(float)
     possible = np.isfinite(coordinates).all(-1) & (log_h > -np.inf)
-    table = np.column_stack([coordinates, log_w, np.asarray(bounded(log_h))])
+    table = np.column_stack([coordinates, log_w, np.asarray(bounded(jnp.asarray(log_h)))])
     labels = (", ".join(map(str, index)) for index in np.ndindex(q.event_shape))
     return Evidence(
         names=[*(f"x[{label}]" if label else "x" for label in labels), LOG_RATIO, LOG_REFERENCE],

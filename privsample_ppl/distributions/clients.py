@@ -3,7 +3,7 @@
 import warnings
 from collections.abc import Callable, Hashable
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, TypeAlias
 
 import jax
 import jax.numpy as jnp
@@ -18,7 +18,7 @@ from privsample_ppl.distributions.packing import named_leaves, parts
 from privsample_ppl.distributions.tracing import fingerprint, is_concrete
 from privsample_ppl.errors import ClientWarning
 
-Client = Distribution | Callable[[Array], Array]
+Client: TypeAlias = Distribution | Callable[[Array], Array]
 
 _CATEGORICAL = (dist.CategoricalLogits, dist.CategoricalProbs)
 _MAY_BE_INFINITE = ("logits", "low", "high", "support", "transforms")

@@ -65,7 +65,7 @@ class Pool(Protocol):
 
     def score(
         self, client: Packed, positions: NDArray, randomness: Randomness
-    ) -> tuple[Array, Lookup]:
+    ) -> tuple[Array | NDArray, Lookup]:
         """log w of each of these clients at its candidates, and a way to fetch the winners."""
 
 
@@ -83,9 +83,9 @@ class FreshPools:
 
     def score(
         self, client: Packed, positions: NDArray, randomness: Randomness
-    ) -> tuple[Array, Lookup]:
+    ) -> tuple[Array | NDArray, Lookup]:
         keys = randomness.key_data(math.ceil(self.size / self._block), len(positions))
-        scores = []
+        scores: list[Array] = []
         for key in keys:
             if scores:  # JAX runs ahead, and would hold every block at once.
                 scores[-1].block_until_ready()
@@ -117,7 +117,7 @@ class SharedPool:
 
     def score(
         self, client: Packed, positions: NDArray, randomness: Randomness
-    ) -> tuple[Array, Lookup]:
+    ) -> tuple[Array | NDArray, Lookup]:
         scores = _score_shared((client, self._reference, self._on_device), positions)
         return scores, lambda winners: self._candidates[winners]
 

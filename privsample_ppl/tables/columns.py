@@ -84,7 +84,7 @@ def fit_columns(public: Table) -> tuple[Column, ...]:
     centred = rows - rows.mean(axis=0)
     scales = np.maximum(np.abs(centred).max(axis=0), 1 / MAX_MAGNITUDE)
     # Regressions on this small triangle give the same weights as on all of the rows.
-    triangle: NDArray = np.linalg.qr(centred / scales, mode="r")
+    triangle = np.asarray(np.linalg.qr(centred / scales, mode="r"))
     columns, free = [], list[int]()
     for place, (name, cells) in enumerate(zip(public.columns, rows.T, strict=True)):
         weights, rest = np.empty(0), cells
