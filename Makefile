@@ -18,6 +18,9 @@ lint: $(VENV)/.dev
 	$(BIN)/mypy
 
 # Runs them without saving. Add NOTEBOOK_FLAGS=--inplace to store the new outputs.
+# Progress bars, and tqdm's advice on them, stay out of those outputs.
+notebooks: export TQDM_DISABLE = 1
+notebooks: export PYTHONWARNINGS = ignore:IProgress not found
 notebooks: $(VENV)/.dev
 	ls notebooks/*.ipynb | PATH="$(abspath $(BIN)):$$PATH" \
 		xargs -n 1 -P 2 jupyter-execute --timeout 900 $(NOTEBOOK_FLAGS)

@@ -10,13 +10,15 @@ import numpy as np
 from jax import Array
 from numpy.typing import NDArray
 from numpyro.distributions import Distribution
+from numpyro.distributions.constraints import Constraint
 
 from privsample_ppl.diagnostics.masses import Clip, Logs
 from privsample_ppl.distributions.batches import element
 from privsample_ppl.distributions.chunks import block_size, chunked_map, dimension, draw
 from privsample_ppl.distributions.clients import Client, LogDensity, as_client, has_exact_sampler
 from privsample_ppl.distributions.density import log_density, support_of
-from privsample_ppl.distributions.packing import pack
+from privsample_ppl.distributions.envelope import FlatTopGaussian
+from privsample_ppl.distributions.packing import is_stock, pack, parts
 from privsample_ppl.distributions.private import PrivateDistribution
 from privsample_ppl.distributions.tracing import is_concrete
 
@@ -24,12 +26,18 @@ NOT_FOR_RELEASE = "depends on the client, not for release"
 
 
 class Member:
-    """One distribution of a batch, as NumPy functions in float64."""
+    """One distribution of a batch, as NumPy functions in float64.
+
+    A user's own code runs in JAX's current precision. It may close over a NumPy array, and JAX
+    keeps one converted copy of such an array, whichever precision asks for it later.
+    """
 
     def __init__(self, batch: Distribution, index: tuple[int, ...] = ()) -> None:
         shape = batch.batch_shape
         own = np.minimum(index[len(index) - len(shape) :], np.array(shape, int) - 1)
         self._position = int(np.ravel_multi_index(tuple(own), shape)) if shape else 0
+        is_known = all(is_stock(part) or type(part) is FlatTopGaussian for part in parts(batch))
+        self._x64 = is_known or jnp.result_type(float) == np.float64
         self._packed = jax.tree.map(_widened, pack(batch))
         self.batch = batch
         self.block = block_size(batch, 2**10 if dimension(batch) == 1 else 2**13)
@@ -41,11 +49,8 @@ class Member:
         if not len(points):
             return np.empty(0)
         evaluate = partial(_log_density, self._packed, self._position)
-        try:
-            values = in_blocks(evaluate, points, self.block)
-        except TypeError:  # A function that fixes float32 inside a loop traces in that type alone.
-            with np.errstate(over="ignore"):
-                values = in_blocks(evaluate, points, self.block, x64=False)
+        with np.errstate(over="ignore"):  # Far points overflow float32.
+            values = in_blocks(evaluate, points, self.block, self._x64)
         return np.where(np.isnan(values), -np.inf, values.astype(float))
 
     def draws(self, *seeds: int) -> NDArray | None:
@@ -54,10 +59,15 @@ class Member:
             return None
         key = np.random.SeedSequence(seeds).generate_state(2)
         try:
-            with jax.enable_x64(True):
-                return np.asarray(_draw(self._packed, self._position, key, self.block))
+            with jax.enable_x64(self._x64):
+                return _widened(_draw(self._packed, self._position, key, self.block))
         except NotImplementedError:
             return None
+
+    def support(self) -> Constraint:
+        """Where the distribution lives."""
+        with jax.enable_x64(self._x64):
+            return support_of(element(self._packed.unpack(), jnp.asarray(self._position)))
 
     def is_same(self, other: "Member") -> bool:
         """Whether both are the same distribution with the same parameters."""
@@ -85,9 +95,7 @@ class Pair:
         if client is not None:
             other = Member(as_client(client, self.reference.batch), index)
             self.client = self.source if other.is_same(self.source) else other
-        with jax.enable_x64(True):
-            one = element(self.reference.batch, jnp.asarray(self.reference._position))
-            self.support = support_of(one)
+        self.support = self.reference.support()
 
     def reference_draws(self, *seeds: int) -> NDArray:
         """One block of independent draws from h."""
@@ -162,9 +170,9 @@ def check_law(q: object, *, private: bool) -> None:
         )
 
 
-def _widened(leaf: Any) -> Any:
-    is_float = hasattr(leaf, "dtype") and jnp.issubdtype(leaf.dtype, jnp.floating)
-    return np.asarray(leaf, np.float64) if is_float else leaf
+def _widened(leaf: Any) -> NDArray:
+    """A copy, in float64 if it holds floats."""
+    return np.array(leaf, np.float64 if jnp.issubdtype(leaf.dtype, jnp.floating) else None)
 
 
 @jax.jit

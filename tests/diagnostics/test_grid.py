@@ -93,6 +93,22 @@ def test_a_narrow_unnormalised_client_is_found():
     assert math.isnan(grid.client_outside)
 
 
+@pytest.mark.parametrize("as_function", [False, True])
+def test_a_numpy_array_that_float32_code_closed_over_serves_both_precisions(as_function):
+    mean = np.array([1.5, 0.0])
+    normal = dist.Normal(mean).to_event(1)
+    client = (lambda x: jnp.sum(mean * x - x**2 / 2) - jnp.sum(mean)) if as_function else normal
+    universe = ps.Neighborhood(dist.Normal(np.zeros(2)).to_event(1), gamma=3)
+    mechanism = ps.ClipMechanism(ps.PureLDP(1), universe)
+    closed_over = jax.jit(lambda x: x + mean)
+    closed_over(0.0)
+    found = ps.divergence(client, mechanism.distribution(client), "tv").value
+    fresh = dist.Normal(mean.copy()).to_event(1)
+    expected = ps.divergence(fresh, mechanism.distribution(fresh), "tv").value
+    assert found == pytest.approx(expected, abs=1e-4)
+    assert mechanism.release(client).value.dtype == np.float32
+
+
 def test_a_function_that_fixes_float32_is_evaluated_in_it():
     data = jnp.ones(3, jnp.float32)
 
