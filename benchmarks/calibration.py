@@ -23,7 +23,7 @@ import privsample_ppl as ps
 from tests.exact import Shift
 
 DIM, EPSILON, GAMMA, PRIOR_SCALE, LEVEL = 5, 2.0, 5.0, 0.5, 0.9
-NUM_DRAWS, WIDENING = 512, 1.2  # of the importance sampler's proposal
+NUM_DRAWS, WIDENING, MAX_ROUNDS = 512, 1.2, 5  # of the importance sampler's proposal
 ENDS = np.array([1 - LEVEL, 1 + LEVEL]) / 2
 
 
@@ -101,6 +101,7 @@ def _importance_sampler(
 
     scores = jax.jit(jax.jacfwd(lambda theta, released: likelihood(theta).log_prob(released)))
     noise = stats.qmc.MultivariateNormalQMC(np.zeros(DIM), rng=0).random(num_draws)
+    log_proposal = stats.norm.logpdf(noise).sum(1)
 
     def posterior(released: NDArray) -> tuple[NDArray, NDArray, NDArray]:
         # Fisher scoring finds the mode and the curvature there.
@@ -109,9 +110,18 @@ def _importance_sampler(
             rows = np.asarray(scores(mode, released), float)
             precision = rows.T @ rows + np.eye(DIM) / PRIOR_SCALE**2
             mode = mode + np.linalg.solve(precision, rows.sum(0) - mode / PRIOR_SCALE**2)
-        draws = mode + WIDENING * noise @ np.linalg.cholesky(np.linalg.inv(precision)).T
-        values = np.array([log_joint(draw, released) for draw in draws], float)
-        return draws, stats.norm.logpdf(noise).sum(1), values
+        centre, covariance = mode, np.linalg.inv(precision)
+        for _ in range(MAX_ROUNDS):
+            draws = centre + WIDENING * noise @ np.linalg.cholesky(covariance).T
+            values = np.array([log_joint(draw, released) for draw in draws], float)
+            weights = special.softmax(values - log_proposal)
+            ess = 1 / np.sum(weights**2)
+            if ess > 0.4 * num_draws:
+                break
+            # The posterior is skewed here, so the proposal moves toward its moments.
+            centre, found = weights @ draws, np.cov(draws.T, aweights=weights)
+            covariance = (ess * found + 2 * DIM * covariance) / (ess + 2 * DIM)
+        return draws, log_proposal, values
 
     return posterior
 

@@ -4,6 +4,8 @@ import jax
 import pytest
 from hypothesis import settings
 
+# Workers and subprocesses inherit these. BLAS threads spin, and starve the other workers.
+os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
 os.environ.setdefault("MPLBACKEND", "Agg")
 settings.register_profile("seeded", derandomize=True, database=None, deadline=None)
 settings.load_profile("seeded")

@@ -81,9 +81,11 @@ def test_a_leak_spread_over_coordinates_and_one_that_needs_a_score():
 
 
 def test_nan_for_one_client_alone_is_a_leak():
-    first, second = np.random.default_rng(0).normal(size=(2, 2000))
+    first, second = np.random.default_rng(0).choice([0.0, 1.0], (2, 2000))
     first[::5] = np.nan
-    assert audit_releases(first, second).epsilon > 3
+    found = audit_releases(first, second)
+    assert found.rates == (pytest.approx(0.2, abs=0.02), 0)
+    assert found.epsilon > 4
 
 
 @pytest.mark.parametrize(

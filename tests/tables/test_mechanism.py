@@ -75,7 +75,8 @@ def test_extreme_rows_use_the_budget_and_stay_within_it():
         mechanism.release(copies(row, 4096, 3), client_column="subject", insecure_seed=seed).value
         for seed, row in enumerate([(1e300, -1e300, 7), (-1e300, 1e300, 7)])
     )
-    assert 0.7 < audit_releases(*sides).epsilon <= 1
+    direction = np.array([1, -1, 0]) / PUBLIC[FEATURES].std().to_numpy()
+    assert 0.7 < audit_releases(*sides, score=lambda rows: rows @ direction).epsilon <= 1
 
 
 def test_a_client_without_a_usable_row_follows_the_reference(mechanism):
