@@ -92,18 +92,20 @@ class FreshPools:
             last = _draw(self._reference, key, self._block)
             scores.append(_score_own((client, self._reference), (positions, last)))
 
-        def lookup(winners: NDArray) -> NDArray:
+        if len(keys) == 1:
+            clients = np.arange(len(positions))[:, None]
+            return scores[0], lambda winners: np.asarray(last)[clients, winners]
+
+        def redraw(winners: NDArray) -> NDArray:
             blocks, places = np.divmod(winners, self._block)
             values = np.empty(winners.shape + last.shape[2:], last.dtype)
             for block in np.unique(blocks):
-                kept = len(keys) == 1
-                candidates = last if kept else _draw(self._reference, keys[block], self._block)
+                candidates = _draw(self._reference, keys[block], self._block)
                 here = blocks == block
                 values[here] = np.asarray(candidates)[np.nonzero(here)[0], places[here]]
             return values
 
-        joined = scores[0] if len(scores) == 1 else np.concatenate(scores, 1)[:, : self.size]
-        return joined, lookup
+        return np.concatenate(scores, 1)[:, : self.size], redraw
 
 
 class SharedPool:
