@@ -17,7 +17,7 @@ from privsample_ppl.distributions.packing import Packed
 from privsample_ppl.distributions.phi import Phi, Scale
 from privsample_ppl.distributions.target import Target
 from privsample_ppl.sampling.certificate import Certificate
-from privsample_ppl.sampling.devices import client_chunks, for_each_client
+from privsample_ppl.sampling.devices import Rows, client_chunks, for_each_client
 from privsample_ppl.sampling.keys import as_key
 from privsample_ppl.sampling.moves import Tuning, cycle, start
 from privsample_ppl.sampling.randomness import Randomness
@@ -46,7 +46,7 @@ def release_by_mcmc(
     blocks = math.ceil(certificate.num_refreshes / (_RELEASE_CYCLES * _REFRESH_BLOCK))
     coordinates = certificate.num_points * dimension(problem[1].unpack())
     at_once = min(_MAX_CHAINS, 4 * BLOCK_ELEMENTS // coordinates)
-    values, saw_nan = [], False
+    values, saw_nan = Rows(num_clients * num_samples), False
     for chains in client_chunks(num_clients * num_samples, at_once):
         clients = chains // num_samples
         fresh_keys = partial(randomness.key_data, len(chains))
@@ -62,10 +62,9 @@ def release_by_mcmc(
             position, _ = _advance(plan, (clients, fresh_keys(), scale, position, tuning), method)
             position.block_until_ready()
             report(len(chains) / (num_samples * _RELEASE_CYCLES))
-        values.append(np.asarray(position))
+        values.add(np.asarray(position))
         saw_nan |= bool(np.any(np.asarray(nan)))
-    flat = np.concatenate(values)[: num_clients * num_samples]
-    return flat.reshape(num_clients, num_samples, *flat.shape[1:]), saw_nan
+    return values.array.reshape(num_clients, num_samples, *position.shape[1:]), saw_nan
 
 
 @for_each_client

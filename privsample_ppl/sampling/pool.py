@@ -29,7 +29,7 @@ from privsample_ppl.distributions.points import Points
 from privsample_ppl.distributions.tracing import primitives
 from privsample_ppl.errors import UtilityWarning, whole_number
 from privsample_ppl.privacy.band import Band
-from privsample_ppl.sampling.devices import client_chunks, for_each_client
+from privsample_ppl.sampling.devices import Rows, client_chunks, for_each_client
 from privsample_ppl.sampling.keys import as_key
 from privsample_ppl.sampling.randomness import Randomness
 from privsample_ppl.sampling.weights import Lottery
@@ -169,14 +169,14 @@ def release_from_pool(
     chunks = map(begin, client_chunks(num_clients, pool.clients_at_once))
     ahead = next(chunks, None)
     lottery = Lottery(band, pool.size if pool.shares is None else pool.shares)
-    values, saw_nan = [], False
+    values, saw_nan = Rows(num_clients), False
     while ahead:
         (log_ratios, in_band, lookup), ahead = ahead, next(chunks, None)
         tickets = randomness.below(lottery.total, len(in_band), num_samples)
-        values.append(lookup(lottery.winners(np.asarray(in_band), tickets)))
+        values.add(lookup(lottery.winners(np.asarray(in_band), tickets)))
         saw_nan |= bool(np.isnan(np.asarray(log_ratios)).any())
         report(len(tickets))
-    return np.concatenate(values)[:num_clients], saw_nan
+    return values.array, saw_nan
 
 
 # Candidates come from a compiled program of their own, which no client enters. Fused with a
