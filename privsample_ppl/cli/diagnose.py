@@ -132,7 +132,7 @@ def _density(report: "Diagnosis", q: "PrivateDistribution") -> Any:
         left, *axes = figure.subplots(1, 2)
         plots.plot_density(grid, ax=left)
     elif size == 2:
-        top, bottom = map(figure.add_subfigure, figure.add_gridspec(2))
+        top, bottom = figure.subfigures(2, squeeze=False)[:, 0]
         plots.plot_panels(grid, figure=top)
         axes = bottom.subplots(1, 2)
     else:

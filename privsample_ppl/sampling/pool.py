@@ -161,7 +161,7 @@ def release_from_pool(
 ) -> tuple[NDArray, bool]:
     """Values of shape (client, sample, *event), and whether a client's density was NaN."""
 
-    def begin(positions: NDArray) -> tuple[Array, Array, Lookup]:
+    def begin(positions: NDArray) -> tuple[Array | NDArray, Array, Lookup]:
         log_ratios, lookup = pool.score(client, positions, randomness)
         return log_ratios, _place((phi, pool.shares), log_ratios), lookup
 

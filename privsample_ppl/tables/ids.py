@@ -11,6 +11,8 @@ from numpy.typing import NDArray
 from privsample_ppl.tables.cells import as_cell
 from privsample_ppl.tables.headers import check_decoded
 
+_SUMMARY = re.compile(r"((grand |sub)?totals?|sum|average|mean|median):?", re.IGNORECASE)
+
 
 class IdColumn:
     """Reads the client column a block at a time."""
@@ -48,6 +50,11 @@ class IdColumn:
         if "\n" in label.strip() or "\r" in label.strip():  # It may hold whole private rows.
             raise ValueError(
                 f"{place}: the client id has several lines. Check its quotation marks."
+            )
+        if _SUMMARY.fullmatch(label.strip()):
+            raise ValueError(
+                f"{place}: {label.strip()!r} looks like a summary of other rows, and releasing it "
+                "would spend their clients' budget again. Remove the row, or rename the client."
             )
         return unicodedata.normalize("NFC", label.strip())
 

@@ -130,6 +130,7 @@ def test_text_and_date_columns_that_are_left_out_are_named(file):
         ("rows.csv", CLEAN.replace("pulse", "rate"), "row 1: there is no column 'pulse'"),
         ("rows.csv", CLEAN.replace("subject", "id"), "no column 'subject'"),
         ("rows.csv", CLEAN.replace("007", ""), "row 3, column 'subject': the client id is missing"),
+        ("rows.csv", CLEAN.replace("007", "Total"), "row 3.*'Total' looks like a summary"),
         ("rows.csv", CLEAN.replace(",71", ""), "row 3: expected 3 cells"),
         ("rows.csv", CLEAN.replace("007", '"007'), "row 3.*quotation marks"),
         ("rows.csv", CLEAN.replace("007", '"007').replace("9,", '9",'), "several lines"),
