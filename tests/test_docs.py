@@ -56,3 +56,10 @@ def test_links_resolve(page):
         if anchor:
             headings = re.findall(r"^#+ (.*)", target.read_text("utf-8"), re.MULTILINE)
             assert anchor in [re.sub(r"[^\w -]", "", h.lower()).replace(" ", "-") for h in headings]
+
+
+def test_the_demo_saves_its_picture(tmp_path, monkeypatch, capsys):
+    monkeypatch.chdir(ROOT)
+    run_command(f"python models/demo.py {shlex.quote(str(tmp_path / 'demo.png'))}", monkeypatch)
+    assert (tmp_path / "demo.png").read_bytes().startswith(b"\x89PNG")
+    assert "pure LDP with ε = 4" in capsys.readouterr().out
