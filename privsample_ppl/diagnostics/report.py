@@ -70,10 +70,10 @@ class Diagnosis:
     def plot(self, *, figure: Figure | None = None) -> Figure:
         """For log w and the two coordinates that fit worst: the traces, and their histogram."""
         evidence = self._evidence
-        fits = self.summary["z"].reindex(evidence.names[:-2]).sort_values(ascending=False)
-        names = [LOG_RATIO, *fits.index[:2]]
+        coordinates = [name for name in self._worst_first() if name not in evidence.names[-2:]]
+        names = [LOG_RATIO, *coordinates[:2]]
         figure = plots.new_figure(9, 0.7 + 1.7 * len(names)) if figure is None else figure
-        rows = figure.subplots(len(names), 2, sharey="row", width_ratios=(3, 1))
+        rows = figure.subplots(len(names), 2, sharey="row", width_ratios=(3, 1), squeeze=False)
         for name, (trace, side) in zip(names, rows, strict=True):
             chains = self._trace(name)
             independent = unbounded(evidence.independent[:, evidence.names.index(name)])
@@ -121,6 +121,11 @@ class Diagnosis:
     def _trace(self, name: str) -> NDArray:
         return unbounded(self._evidence.chains[..., self._evidence.names.index(name)])
 
+    def _worst_first(self) -> list[str]:
+        """The statistics that failed a check, and then the others by their z."""
+        failed = [check.where for check in self._checks if check.where and not check.passed]
+        return list(dict.fromkeys([*failed, *self.summary["z"].sort_values(ascending=False).index]))
+
     def _facts(self) -> list[str]:
         stats = self._stats
         chains, draws, statistics = self._evidence.chains.shape
@@ -152,13 +157,12 @@ class Diagnosis:
     def _summary_table(self) -> pd.DataFrame:
         """log w and the rows that fit worst, in their own order."""
         summary = self.summary
-        worst = summary["z"].sort_values(ascending=False).index[:_ROWS_SHOWN]
-        rows = summary[summary.index.isin([*worst, LOG_RATIO])]
+        rows = summary[summary.index.isin([*self._worst_first()[:_ROWS_SHOWN], LOG_RATIO])]
         return pd.DataFrame({name: rows[name].map(_FORMATS[name].format) for name in COLUMNS})
 
     def _omitted(self) -> list[str]:
         count = len(self.summary) - len(self._summary_table())
-        return [f"The other {count:,} rows of the summary have a smaller z."] if count else []
+        return [f"The summary has {count:,} more rows, which fit better."] if count else []
 
 
 def _bins(values: NDArray) -> NDArray:

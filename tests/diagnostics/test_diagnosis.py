@@ -183,6 +183,16 @@ def test_one_stuck_chain_shows_in_r_hat():
     assert "The chains disagree" in ps.diagnose(private(), chains=chains).reasons[0]
 
 
+def test_the_plot_shows_the_coordinate_that_failed():
+    reference = dist.Normal(np.zeros(12)).to_event(1)
+    q = ps.ClipMechanism(ps.PureLDP(1), ps.Neighborhood(reference, 3)).distribution(reference)
+    chains = np.random.default_rng(0).normal(size=(4, 1000, 12))
+    chains[..., 7] = np.sort(chains[..., 7])  # The right draws, in an order that never mixes.
+    report = ps.diagnose(q, chains=chains)
+    assert report.summary["z"].idxmax() != "x[7]"
+    assert "x[7]" in [axes.get_ylabel() for axes in report.plot(figure=Figure()).axes]
+
+
 def test_what_cannot_be_judged_does_not_pass():
     q, chains = private(), chains_on()
     assert "one chain" in only_reason(ps.diagnose(q, chains=chains.reshape(1, -1)))

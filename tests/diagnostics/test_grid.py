@@ -83,7 +83,7 @@ def test_it_works_in_float64_and_leaves_the_setting_alone():
     assert jnp.zeros(()).dtype == np.float32
 
 
-def test_a_narrow_unnormalised_client_is_found():
+def test_a_narrow_unnormalised_client_is_found(x64):
     q, band = private(lambda x: 50 - ((x - 1) / 1e-3) ** 2 / 2)
     grid = exact_grid(q)
     # All of the client lies where q is at the band's upper end.
