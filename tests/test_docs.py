@@ -15,6 +15,11 @@ from privsample_ppl.cli import main
 ROOT = Path(__file__).parents[1]
 PAGES = sorted([*ROOT.glob("*.md"), *ROOT.glob("docs/*.md")])
 BLOCK = re.compile(r"^```(python|console)\n(.*?)^```", re.MULTILINE | re.DOTALL)
+WITH_CODE = [
+    pytest.param(page, marks=pytest.mark.slow if page.stem in ("bayes", "diagnostics") else ())
+    for page in PAGES
+    if BLOCK.search(page.read_text("utf-8"))
+]
 
 
 def name(page):
@@ -32,7 +37,7 @@ def run_command(line, monkeypatch):
         runpy.run_path(arguments[0], run_name="__main__")
 
 
-@pytest.mark.parametrize("page", [p for p in PAGES if BLOCK.search(p.read_text("utf-8"))], ids=name)
+@pytest.mark.parametrize("page", WITH_CODE, ids=name)
 def test_examples_run(page, tmp_path, monkeypatch, request):
     shutil.copytree(ROOT / "models", tmp_path / "models")
     monkeypatch.chdir(tmp_path)
@@ -58,6 +63,7 @@ def test_links_resolve(page):
             assert anchor in [re.sub(r"[^\w -]", "", h.lower()).replace(" ", "-") for h in headings]
 
 
+@pytest.mark.slow
 def test_the_demo_saves_its_picture(tmp_path, monkeypatch, capsys):
     monkeypatch.chdir(ROOT)
     run_command(f"python models/demo.py {shlex.quote(str(tmp_path / 'demo.png'))}", monkeypatch)

@@ -67,6 +67,7 @@ assert before.items() <= jax.config.values.items()
 
 @pytest.mark.skipif(shutil.which("git") is None, reason="needs git")
 @pytest.mark.parametrize("form", ["wheel", "git"])
+@pytest.mark.slow
 def test_the_installed_command_works_outside_the_checkout(form, tmp_path):
     def run(*command, **options):
         return subprocess.run(command, check=True, capture_output=True, text=True, **options).stdout

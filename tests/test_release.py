@@ -199,6 +199,7 @@ def test_a_poisson_reference():
     assert values.mean() == pytest.approx(3.2, abs=0.12)
 
 
+@pytest.mark.slow
 def test_mcmc_on_a_simplex_in_float64(x64):
     reference = dist.TransformedDistribution(PLANE, dist.transforms.StickBreakingTransform())
     mechanism = mechanism_on(reference, 2, 3, num_samples=1)

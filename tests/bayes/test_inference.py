@@ -81,6 +81,7 @@ def exact_posterior(released):
     return mean, np.sqrt(weights @ (grid - mean) ** 2)
 
 
+@pytest.mark.slow
 def test_under_nuts_and_through_arviz(released, exact_posterior):
     chain = MCMC(NUTS(both_roles), num_warmup=200, num_samples=1500, progress_bar=False)
     chain.run(jax.random.key(0), released)
@@ -134,6 +135,7 @@ def test_one_latent_for_each_client_in_a_plate():
     np.testing.assert_allclose(gradient, expected, atol=1e-3)
 
 
+@pytest.mark.slow
 def test_intervals_cover_the_truth_where_naive_ones_do_not():
     study = calibration.study(num_populations=16, num_clients=500, num_draws=128)
     # 80 intervals at 90% cover 64 to 78 times, but for one run in 100.

@@ -25,6 +25,7 @@ def run(tmp_path, monkeypatch):
     return call
 
 
+@pytest.mark.slow
 def test_a_pass_fills_the_folder_and_exits_with_0(run, capsys):
     assert run() == 0
     out, err = capsys.readouterr()

@@ -75,6 +75,7 @@ def test_a_batch_gets_rows_in_the_order_of_its_clients(model, capsys):
 @pytest.mark.parametrize(
     ("name", "columns"), [("laplace_mixture", 100), ("gaussian_ring", 2), ("handwriting", 64)]
 )
+@pytest.mark.slow
 def test_the_example_models(name, columns, tmp_path, capsys):
     output = tmp_path / "out.csv"
     assert main(["release", f"{MODELS / name}.py", "--epsilon", "2", "--output", str(output)]) == 0

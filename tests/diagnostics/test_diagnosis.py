@@ -156,6 +156,7 @@ def test_the_stated_error_of_the_scale_is_allowed_for():
 
 
 @pytest.mark.parametrize("method", ["nuts", "slice"])
+@pytest.mark.slow
 def test_both_kernels_mix_over_four_far_modes(four_modes, method):
     report = ps.diagnose(four_modes, method, num_samples=500, num_warmup=50)
     assert report.ok, report

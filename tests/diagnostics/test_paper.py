@@ -73,6 +73,7 @@ def test_means_are_uniform_on_the_ball():
     assert np.abs(means.mean(0)).max() < 0.06
 
 
+@pytest.mark.slow
 def test_monte_carlo_agrees_with_the_ranking_points_in_ten_dimensions(monkeypatch):
     monkeypatch.setattr(experiments, "BUDGETS", (0.1,))
     table = paper.laplace_mixtures(10, num_clients=1, means="axes")

@@ -70,6 +70,7 @@ def assert_exact(seeded):
         assert len(set(values)) > 0.99 * len(values)
 
 
+@pytest.mark.slow
 def test_clients_are_sharded_over_the_devices():
     ((seeded, _, used, _),) = finish(start(3))
     assert used == [0, 1, 2]

@@ -73,6 +73,7 @@ def test_nuts_has_no_finite_divergence_threshold(monkeypatch):
         (ps.RefreshSlice, "vectorized", jax.random.key),
     ],
 )
+@pytest.mark.slow
 def test_kernels_run_under_numpyro(positive, kernel, chain_method, key):
     q, exact = positive
     options = {"num_chains": 2, "chain_method": chain_method, "progress_bar": False}

@@ -39,6 +39,7 @@ def test_the_baselines_get_the_whole_budget_and_no_more():
     assert 0.99 < np.abs(np.log(one / other)).max() <= 1
 
 
+@pytest.mark.slow
 def test_scores_fall_with_the_budget_and_equal_those_of_real_releases():
     scores = ps.tables.evaluate(PUBLIC, TEST, epsilons=[4, 1], client_column="subject")
     assert scores.index.tolist() == [1, 4]

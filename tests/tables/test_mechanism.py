@@ -131,6 +131,7 @@ def test_several_samples_share_the_total():
     assert stats.pearsonr(*means).statistic > 0.8
 
 
+@pytest.mark.slow
 def test_gamma_is_chosen_from_public_clients_and_suits_them():
     alike = PUBLIC.assign(subject=np.arange(len(PUBLIC)) % 60)
     narrow = PUBLIC.groupby("subject")[FEATURES].transform(lambda x: x.mean() + (x - x.mean()) / 20)
