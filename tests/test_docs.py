@@ -16,7 +16,7 @@ ROOT = Path(__file__).parents[1]
 PAGES = sorted([*ROOT.glob("*.md"), *ROOT.glob("docs/*.md")])
 BLOCK = re.compile(r"^```(python|console)\n(.*?)^```", re.MULTILINE | re.DOTALL)
 WITH_CODE = [
-    pytest.param(page, marks=pytest.mark.slow if page.stem in ("bayes", "diagnostics") else ())
+    pytest.param(page, marks=() if page.stem == "README" else pytest.mark.slow)
     for page in PAGES
     if BLOCK.search(page.read_text("utf-8"))
 ]

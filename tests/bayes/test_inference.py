@@ -98,6 +98,7 @@ def test_under_nuts_and_through_arviz(released, exact_posterior):
     np.testing.assert_allclose(data.log_likelihood["released"][0, 0], expected, atol=1e-3)
 
 
+@pytest.mark.slow
 def test_under_svi(released, exact_posterior):
     guide = AutoNormal(both_roles)
     svi = SVI(both_roles, guide, numpyro.optim.Adam(0.01), Trace_ELBO())

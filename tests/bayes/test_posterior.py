@@ -52,7 +52,7 @@ def model():
     return ps.bayes.Model(counts, PUBLIC)
 
 
-@pytest.mark.parametrize("method", ["pool", "nuts", "slice"])
+@pytest.mark.parametrize("method", ["pool", "nuts", pytest.param("slice", marks=pytest.mark.slow)])
 def test_releases_follow_the_clipped_posterior(model, method):
     clients = model.posterior(PRIVATE).expand((1024,))
     release = clip(model.prior()).release(clients, method, insecure_seed=0)

@@ -42,6 +42,7 @@ def test_a_pass_fills_the_folder_and_exits_with_0(run, capsys):
         assert (folder / name).read_bytes().startswith(b"\x89PNG")
 
 
+@pytest.mark.slow
 def test_a_failure_exits_with_1_and_leaves_no_picture_from_before(run, capsys, monkeypatch):
     monkeypatch.setattr(agreement, "total_mass", lambda q, key: (1.5, 20.0))
     monkeypatch.setattr(evidence, "_usable_grid", lambda q: None)

@@ -178,6 +178,7 @@ def test_nothing_is_cached_for_a_function_or_on_request(cached, tmp_path):
     assert cached("client = dist.Normal(1.0)", "--no-cache") == set()
 
 
+@pytest.mark.slow
 def test_a_second_process_finds_its_programs_in_the_cache(model, tmp_path):
     code = "from privsample_ppl.cli import main; raise SystemExit(main())"
     found = []

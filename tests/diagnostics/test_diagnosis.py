@@ -105,7 +105,7 @@ def test_every_form_says_that_it_is_not_for_release(report, tmp_path):
         assert "not for release" in text
 
 
-@pytest.mark.parametrize("dim", [1, 100])
+@pytest.mark.parametrize("dim", [1, pytest.param(100, marks=pytest.mark.slow)])
 @pytest.mark.parametrize("correlation", [0.0, 0.65])
 def test_right_chains_pass_however_correlated(dim, correlation):
     report = ps.diagnose(private(dim), chains=chains_on(dim=dim, correlation=correlation))
@@ -184,6 +184,7 @@ def test_one_stuck_chain_shows_in_r_hat():
     assert "The chains disagree" in ps.diagnose(private(), chains=chains).reasons[0]
 
 
+@pytest.mark.slow
 def test_the_plot_shows_the_coordinate_that_failed():
     reference = dist.Normal(np.zeros(12)).to_event(1)
     q = ps.ClipMechanism(ps.PureLDP(1), ps.Neighborhood(reference, 3)).distribution(reference)
@@ -207,6 +208,7 @@ def test_what_cannot_be_judged_does_not_pass():
         assert report.plot(figure=Figure()).axes
 
 
+@pytest.mark.slow
 def test_finite_spaces_with_zeros_and_a_constant_statistic():
     mechanism = ps.ClipMechanism(ps.PureLDP(1), ps.Universe.finite(4))
     q = mechanism.distribution(dist.Categorical(np.array([0.0, 1.0, 0.0, 0.0])))
@@ -233,6 +235,7 @@ def test_chains_are_read_from_arviz_data_and_mappings(report):
     assert "moves diverged" in only_reason(ps.diagnose(private(), chains=data))
 
 
+@pytest.mark.slow
 def test_chains_are_read_from_numpyro():
     options = {"num_chains": 4, "chain_method": "vectorized", "progress_bar": False}
     mcmc = MCMC(ps.RefreshSlice(private()), num_warmup=50, num_samples=1000, **options)

@@ -190,6 +190,7 @@ def test_bad_input_is_refused(arguments, error, message):
         divergence(**({"client": SHIFTED, "q": STANDARD} | arguments))
 
 
+@pytest.mark.slow
 def test_it_imports_neither_arviz_nor_matplotlib():
     code = (
         "import sys, privsample_ppl as ps; ps.divergence;"

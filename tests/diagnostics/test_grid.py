@@ -145,6 +145,7 @@ def test_a_heavy_tailed_reference_is_covered():
     assert grid.outside < 1e-9
 
 
+@pytest.mark.slow
 def test_a_simplex_has_the_marginals_of_a_mixture():
     # This client is a multiple 3·x[0] of the reference, so it lies inside the universe.
     reference, client = dist.Dirichlet(np.ones(3)), dist.Dirichlet(np.array([2.0, 1.0, 1.0]))

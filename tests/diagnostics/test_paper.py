@@ -55,6 +55,7 @@ def test_other_finite_spaces_have_the_closed_forms(k):
     assert table["pure", "local", "clip", "tv", 0.5] == pytest.approx(tv)
 
 
+@pytest.mark.slow
 def test_the_four_modes_under_gaussian_ldp():
     laws = paper.four_modes()
     assert list(laws) == ["global, ε = 1", "local, ε = 1", "global, ν = 1.5", "local, ν = 1.5"]

@@ -102,7 +102,7 @@ def compilations():
     jax.monitoring.unregister_event_duration_listener(listen)
 
 
-@pytest.mark.parametrize("method", ["pool", "slice"])
+@pytest.mark.parametrize("method", ["pool", pytest.param("slice", marks=pytest.mark.slow)])
 def test_another_client_or_budget_compiles_nothing(compilations, method):
     universe = ps.Neighborhood(dist.Laplace(np.zeros(7)).to_event(1), 4)
     clients = [dist.Normal(np.full((5, 7), mean)).to_event(1) for mean in (0.1, 0.2)]
