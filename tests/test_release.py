@@ -223,6 +223,8 @@ def test_several_samples_share_the_budget_and_stay_with_their_client(method):
     assert release.guarantee.epsilon == 120
     assert release.value[..., 0].mean() < -0.3
     assert release.value[..., 1].mean() > 0.3
+    # Composition needs independent draws. A few in a pool of 1,024 repeat by chance.
+    assert len(np.unique(release.value)) > 100
 
 
 def test_a_pool_in_several_blocks_returns_the_candidate_that_won():
