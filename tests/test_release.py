@@ -29,9 +29,7 @@ def mechanism_on(reference, epsilon=1, gamma=3, kind=ps.ClipMechanism, **options
 
 
 @pytest.mark.parametrize("method", METHODS)
-@pytest.mark.parametrize(
-    "kind", [ps.ClipMechanism, pytest.param(ps.MixtureMechanism, marks=pytest.mark.slow)]
-)
+@pytest.mark.parametrize("kind", KINDS)
 def test_releases_follow_the_exact_law_in_100_dimensions(kind, method):
     mechanism = mechanism_on(normal(np.zeros(100)), 2, 3, kind)
     clients = normal(np.tile(1.5 * DIRECTION, (600, 1)))
