@@ -9,9 +9,9 @@ from typing import TYPE_CHECKING, Any
 __version__ = "0.1.0"
 
 if TYPE_CHECKING:
-    from privsample_ppl.clients.flat_top_gaussian import FlatTopGaussian
     from privsample_ppl.clients.foreign import NumPyDensity
-    from privsample_ppl.clients.samples import Samples
+    from privsample_ppl.clients.in_jax.flat_top_gaussian import FlatTopGaussian
+    from privsample_ppl.clients.points.samples import Samples
     from privsample_ppl.diagnostics.chains.diagnosis import diagnose
     from privsample_ppl.diagnostics.exact.divergences import divergence
     from privsample_ppl.distributions.private import ClippedDistribution, MixtureDistribution
@@ -39,7 +39,7 @@ _HOMES = {
     "ClipMechanism": "mechanisms.density",
     "ClippedDistribution": "distributions.private",
     "EnergyMechanism": "mechanisms.energy",
-    "FlatTopGaussian": "clients.flat_top_gaussian",
+    "FlatTopGaussian": "clients.in_jax.flat_top_gaussian",
     "FunctionalLDP": "privacy.notions",
     "GaussianLDP": "privacy.notions",
     "Guarantee": "privacy.guarantee",
@@ -52,7 +52,7 @@ _HOMES = {
     "RefreshNUTS": "mcmc.numpyro_kernels",
     "RefreshSlice": "mcmc.numpyro_kernels",
     "Release": "mechanisms",
-    "Samples": "clients.samples",
+    "Samples": "clients.points.samples",
     "ShuffledDP": "privacy.notions",
     "Universe": "universes",
     "UtilityWarning": "errors",

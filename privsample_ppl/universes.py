@@ -84,7 +84,7 @@ class Universe:
     @staticmethod
     def gaussian_mixtures(dim: int, scale: float = 1.0, radius: float = 1.0) -> "Universe":
         """Mixtures of N(m, scale²·I) on `dim` coordinates, with every ‖m‖₂ ≤ radius."""
-        from privsample_ppl.clients.flat_top_gaussian import FlatTopGaussian
+        from privsample_ppl.clients.in_jax.flat_top_gaussian import FlatTopGaussian
 
         reference = FlatTopGaussian(dim, scale, radius)
         return Universe(reference, 0.0, _ratio(reference.log_mass))

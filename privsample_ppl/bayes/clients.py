@@ -12,7 +12,7 @@ from numpyro.distributions import constraints
 
 from privsample_ppl.bayes.program import Program
 from privsample_ppl.bayes.space import Shapes, size, split
-from privsample_ppl.clients.snapshots import LogDensity
+from privsample_ppl.clients.in_jax.snapshots import LogDensity
 
 
 def as_log_density(private: Program, shapes: Shapes, prior: int | None) -> LogDensity:

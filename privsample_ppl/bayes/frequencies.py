@@ -4,7 +4,7 @@ import numpy as np
 from numpy.typing import ArrayLike, NDArray
 from scipy.special import softmax
 
-from privsample_ppl.clients.densities import log_density
+from privsample_ppl.clients.in_jax.densities import log_density
 from privsample_ppl.distributions.fixed_points import is_finite
 from privsample_ppl.mechanisms import Release
 from privsample_ppl.mechanisms.density import MixtureMechanism

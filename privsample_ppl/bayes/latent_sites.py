@@ -12,8 +12,8 @@ from jax import Array
 from numpyro.distributions import biject_to, constraints
 
 from privsample_ppl.bayes.program import Program, Site, log_term, shape_of
-from privsample_ppl.clients.snapshots import has_exact_sampler
-from privsample_ppl.clients.supports import singular_part, support_of
+from privsample_ppl.clients.in_jax.snapshots import has_exact_sampler
+from privsample_ppl.clients.in_jax.supports import singular_part, support_of
 from privsample_ppl.compiling.freezing import USERS_CODE
 from privsample_ppl.compiling.packing import parts
 from privsample_ppl.compiling.tracing import is_concrete

@@ -10,7 +10,7 @@ import numpyro.distributions as dist
 from jax import Array
 from numpyro import handlers
 
-from privsample_ppl.clients.densities import log_density, log_product
+from privsample_ppl.clients.in_jax.densities import log_density, log_product
 from privsample_ppl.compiling.freezing import USERS_CODE
 from privsample_ppl.compiling.packing import parts
 

@@ -13,7 +13,7 @@ from numpyro.infer import MCMC, NUTS
 from privsample_ppl.bayes.latent_sites import Latent
 from privsample_ppl.bayes.program import Program
 from privsample_ppl.bayes.space import Shapes, SiteSpace, join, size, split
-from privsample_ppl.clients.densities import log_product
+from privsample_ppl.clients.in_jax.densities import log_product
 from privsample_ppl.compiling.chunks import block_size
 from privsample_ppl.compiling.tracing import at_once
 

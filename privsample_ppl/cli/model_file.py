@@ -49,8 +49,8 @@ def one_client(client: Any, reference: Any, position: int | None) -> Any:
     """The client at the position that `--client` gives, or the only one."""
     import jax.numpy as jnp
 
-    from privsample_ppl.clients.batches import element
-    from privsample_ppl.clients.intake import as_client
+    from privsample_ppl.clients.in_jax.batches import element
+    from privsample_ppl.clients.in_jax.intake import as_client
 
     clients = as_client(client, reference, with_sampler=True)
     count = math.prod(clients.batch_shape)

@@ -17,7 +17,7 @@ def as_csv(release: "Release", mechanism: "Mechanism", has_ids: bool, by_name: b
     """
     import numpy as np
 
-    from privsample_ppl.clients.samples import Samples
+    from privsample_ppl.clients.points.samples import Samples
 
     samples, event_shape = release.guarantee.num_samples, mechanism.universe.taken.event_shape
     batch_shape = release.value.shape[: release.value.ndim - len(event_shape)]

@@ -89,7 +89,7 @@ def _release(mechanism: "Mechanism", client: Any, args: argparse.Namespace) -> "
     if not sample_models.is_in_jax(mechanism):
         return mechanism.release(client, **options)
 
-    from privsample_ppl.clients.cacheable import public_form
+    from privsample_ppl.clients.in_jax.cacheable import public_form
 
     form, is_client = (None, False) if args.no_cache else public_form(client)
     if form is not None:

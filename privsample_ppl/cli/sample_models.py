@@ -11,7 +11,7 @@ def wants_energy(flag: str | None, names: dict[str, Any]) -> bool:
     """Whether the flag says so or, without one, either side has draws and no density."""
     from privsample_ppl.clients.foreign import has_foreign_density
     from privsample_ppl.clients.kinds import is_foreign
-    from privsample_ppl.clients.samples import Samples
+    from privsample_ppl.clients.points.samples import Samples
 
     if flag is not None:
         return flag == "energy"

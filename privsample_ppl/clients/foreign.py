@@ -10,7 +10,7 @@ import numpy as np
 from numpy.random import Generator
 from numpy.typing import ArrayLike, NDArray
 
-from privsample_ppl.clients.variables import Variable, Variables, matching_columns
+from privsample_ppl.clients.points.variables import Variable, Variables, matching_columns
 
 _METHODS = ("logpdf", "logpmf", "score_samples")
 

@@ -14,8 +14,8 @@ from numpy.random import Generator
 from numpy.typing import NDArray
 
 from privsample_ppl.clients.foreign import NumPyDensity, variables_of
+from privsample_ppl.clients.points.variables import numbers
 from privsample_ppl.clients.sources import Source
-from privsample_ppl.clients.variables import numbers
 
 Sampler = Callable[[Generator, int], Any]
 

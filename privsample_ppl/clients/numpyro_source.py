@@ -13,13 +13,13 @@ from numpy.typing import NDArray
 from numpyro.distributions import Distribution, constraints
 from scipy.special import softmax
 
-from privsample_ppl.clients.batches import element
-from privsample_ppl.clients.densities import log_density
-from privsample_ppl.clients.intake import as_client
-from privsample_ppl.clients.ratios import is_relative
-from privsample_ppl.clients.samples import Samples
+from privsample_ppl.clients.in_jax.batches import element
+from privsample_ppl.clients.in_jax.densities import log_density
+from privsample_ppl.clients.in_jax.intake import as_client
+from privsample_ppl.clients.in_jax.ratios import is_relative
+from privsample_ppl.clients.points.samples import Samples
+from privsample_ppl.clients.points.variables import Variables
 from privsample_ppl.clients.sources import ListedSource, Source
-from privsample_ppl.clients.variables import Variables
 from privsample_ppl.compiling.chunks import chunked_map, draw
 from privsample_ppl.compiling.keys import as_key, as_narrow_key, needs_narrow_key
 from privsample_ppl.compiling.packing import Packed, is_plain, pack

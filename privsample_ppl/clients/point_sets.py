@@ -11,9 +11,9 @@ from numpy.typing import NDArray
 from privsample_ppl.clients.foreign import has_foreign_density
 from privsample_ppl.clients.foreign_source import ForeignSource, can_be_sampled
 from privsample_ppl.clients.kinds import is_numpyro
-from privsample_ppl.clients.samples import Samples
+from privsample_ppl.clients.points.samples import Samples
+from privsample_ppl.clients.points.variables import Variables, matching_columns
 from privsample_ppl.clients.sources import Source, flat
-from privsample_ppl.clients.variables import Variables, matching_columns
 
 NUM_DRAWS = 1024  # of a client that is a distribution
 

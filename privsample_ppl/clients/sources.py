@@ -9,9 +9,9 @@ import numpy as np
 from numpy.random import Generator
 from numpy.typing import NDArray
 
-from privsample_ppl.clients.metric import Whitening
-from privsample_ppl.clients.samples import Samples
-from privsample_ppl.clients.variables import Variables
+from privsample_ppl.clients.points.metric import Whitening
+from privsample_ppl.clients.points.samples import Samples
+from privsample_ppl.clients.points.variables import Variables
 
 _METRIC_DRAWS = 8192
 _METRIC_NUMBERS = 2**23

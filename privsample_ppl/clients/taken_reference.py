@@ -10,9 +10,9 @@ from numpy.typing import NDArray
 from privsample_ppl.clients.foreign import ForeignDensity, has_foreign_density
 from privsample_ppl.clients.foreign_source import ForeignSource
 from privsample_ppl.clients.kinds import is_foreign, is_numpyro
-from privsample_ppl.clients.samples import Samples
+from privsample_ppl.clients.points.samples import Samples
+from privsample_ppl.clients.points.variables import Variable, Variables
 from privsample_ppl.clients.sources import ListedSource, Source
-from privsample_ppl.clients.variables import Variable, Variables
 
 if TYPE_CHECKING:
     from privsample_ppl.compiling.packing import Packed
@@ -32,7 +32,7 @@ class TakenReference:
         self.packed: Packed | None = None
         self.has_density = is_numpyro(reference) or has_foreign_density(reference)
         if is_numpyro(reference):
-            from privsample_ppl.clients.references import take_reference
+            from privsample_ppl.clients.in_jax.references import take_reference
 
             self.packed = take_reference(reference)
             self.event_shape, self.variables = reference.event_shape, _sites(reference)

@@ -11,7 +11,7 @@ from privsample_ppl.clients.foreign import ForeignDensity
 from privsample_ppl.clients.kinds import is_foreign
 from privsample_ppl.clients.numpyro_source import client_density
 from privsample_ppl.clients.point_sets import point_sets
-from privsample_ppl.clients.samples import Samples
+from privsample_ppl.clients.points.samples import Samples
 from privsample_ppl.clients.sources import flat
 from privsample_ppl.mechanisms import Mechanism
 from privsample_ppl.mechanisms.density import DensityMechanism

@@ -12,9 +12,9 @@ from jax import Array
 from numpy.typing import ArrayLike, NDArray
 from scipy.special import betaincinv
 
-from privsample_ppl.clients.intake import as_client
-from privsample_ppl.clients.ratios import log_ratio
-from privsample_ppl.clients.snapshots import has_exact_sampler
+from privsample_ppl.clients.in_jax.intake import as_client
+from privsample_ppl.clients.in_jax.ratios import log_ratio
+from privsample_ppl.clients.in_jax.snapshots import has_exact_sampler
 from privsample_ppl.compiling.chunks import chunked_map
 from privsample_ppl.compiling.packing import Packed, pack
 from privsample_ppl.compiling.programs import compiled

@@ -13,9 +13,9 @@ from jax import Array
 from jax.scipy.special import ndtri
 from numpyro.distributions import Distribution, biject_to
 
-from privsample_ppl.clients.densities import log_density
-from privsample_ppl.clients.ratios import log_ratio
-from privsample_ppl.clients.supports import free_dimension, support_of
+from privsample_ppl.clients.in_jax.densities import log_density
+from privsample_ppl.clients.in_jax.ratios import log_ratio
+from privsample_ppl.clients.in_jax.supports import free_dimension, support_of
 from privsample_ppl.compiling.chunks import (
     MAX_ELEMENTS,
     block_keys,

@@ -13,8 +13,8 @@ from numpyro.distributions import Distribution, constraints
 from numpyro.distributions.batch_util import promote_batch_shape
 from numpyro.util import is_prng_key
 
-from privsample_ppl.clients.batches import element
-from privsample_ppl.clients.supports import support_of
+from privsample_ppl.clients.in_jax.batches import element
+from privsample_ppl.clients.in_jax.supports import support_of
 from privsample_ppl.compiling.chunks import block_size, chunked_map, draw
 from privsample_ppl.compiling.packing import Packed
 from privsample_ppl.compiling.programs import compiled

@@ -8,8 +8,8 @@ import jax.numpy as jnp
 from jax import Array, lax
 from numpyro.distributions import Distribution
 
-from privsample_ppl.clients.batches import element
-from privsample_ppl.clients.ratios import is_normalised, oddities
+from privsample_ppl.clients.in_jax.batches import element
+from privsample_ppl.clients.in_jax.ratios import is_normalised, oddities
 from privsample_ppl.compiling.chunks import chunked_map
 from privsample_ppl.compiling.packing import Packed
 from privsample_ppl.compiling.programs import compiled

@@ -6,8 +6,8 @@ import jax.numpy as jnp
 from jax import Array
 from numpyro.distributions import Distribution
 
-from privsample_ppl.clients.densities import log_density
-from privsample_ppl.clients.ratios import log_ratio
+from privsample_ppl.clients.in_jax.densities import log_density
+from privsample_ppl.clients.in_jax.ratios import log_ratio
 from privsample_ppl.compiling.packing import Packed
 from privsample_ppl.distributions.phi import Phi, Scale
 

@@ -9,8 +9,8 @@ import numpy as np
 from jax import Array, lax
 from numpy.typing import NDArray
 
-from privsample_ppl.clients.batches import element
-from privsample_ppl.clients.ratios import log_ratio, oddities
+from privsample_ppl.clients.in_jax.batches import element
+from privsample_ppl.clients.in_jax.ratios import log_ratio, oddities
 from privsample_ppl.compiling.chunks import BLOCK_ELEMENTS, dimension, map_over_draws
 from privsample_ppl.compiling.devices import Rows, client_chunks, for_each_client
 from privsample_ppl.compiling.keys import as_key

@@ -5,7 +5,7 @@ Recorded operations always are one. Only a callback into Python can answer diffe
 
 import numpy as np
 
-from privsample_ppl.clients.snapshots import LogDensity
+from privsample_ppl.clients.in_jax.snapshots import LogDensity
 from privsample_ppl.compiling.packing import Packed, parts
 from privsample_ppl.mcmc.tempering.swarm import Swarm
 from privsample_ppl.privacy.randomness import Randomness

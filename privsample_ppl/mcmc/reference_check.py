@@ -15,10 +15,10 @@ from numpy.typing import NDArray
 from numpyro.distributions import Distribution
 from scipy.special import bdtr
 
-from privsample_ppl.clients.densities import log_density
-from privsample_ppl.clients.references import is_familiar
-from privsample_ppl.clients.snapshots import has_exact_sampler
-from privsample_ppl.clients.supports import singular_part, support_of
+from privsample_ppl.clients.in_jax.densities import log_density
+from privsample_ppl.clients.in_jax.references import is_familiar
+from privsample_ppl.clients.in_jax.snapshots import has_exact_sampler
+from privsample_ppl.clients.in_jax.supports import singular_part, support_of
 from privsample_ppl.compiling.chunks import chunked_map, dimension
 from privsample_ppl.compiling.packing import Packed, widened
 from privsample_ppl.compiling.programs import compiled

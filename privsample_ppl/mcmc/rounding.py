@@ -10,7 +10,7 @@ import numpy as np
 from jax import Array
 from numpy.typing import NDArray
 
-from privsample_ppl.clients.densities import log_density
+from privsample_ppl.clients.in_jax.densities import log_density
 from privsample_ppl.compiling.chunks import BLOCK_ELEMENTS, dimension
 from privsample_ppl.compiling.devices import Rows, client_chunks, for_each_client
 from privsample_ppl.compiling.packing import Packed

@@ -7,7 +7,7 @@ from functools import cached_property
 import jax
 from numpy.typing import NDArray
 
-from privsample_ppl.clients.supports import free_dimension
+from privsample_ppl.clients.in_jax.supports import free_dimension
 from privsample_ppl.compiling.chunks import dimension
 from privsample_ppl.compiling.packing import Packed, widened
 from privsample_ppl.compiling.tracing import at_once

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from jax import Array
 from numpyro.distributions import Distribution, biject_to
 
-from privsample_ppl.clients.supports import support_of
+from privsample_ppl.clients.in_jax.supports import support_of
 
 
 class Unconstrained:

@@ -11,10 +11,10 @@ import numpy as np
 from numpy.typing import NDArray
 from numpyro.distributions import Distribution
 
-from privsample_ppl.clients.intake import Client, against, as_client
-from privsample_ppl.clients.ratios import warn_of
-from privsample_ppl.clients.references import warn_of_impossible_draws
-from privsample_ppl.clients.snapshots import has_exact_sampler
+from privsample_ppl.clients.in_jax.intake import Client, against, as_client
+from privsample_ppl.clients.in_jax.ratios import warn_of
+from privsample_ppl.clients.in_jax.references import warn_of_impossible_draws
+from privsample_ppl.clients.in_jax.snapshots import has_exact_sampler
 from privsample_ppl.compiling.devices import Rows, client_chunks
 from privsample_ppl.compiling.packing import Packed, pack
 from privsample_ppl.compiling.tracing import at_once, is_concrete

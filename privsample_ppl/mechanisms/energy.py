@@ -6,7 +6,7 @@ from typing import Any, NoReturn
 
 from numpy.typing import ArrayLike, NDArray
 
-from privsample_ppl.clients.metric import GivenMetric
+from privsample_ppl.clients.points.metric import GivenMetric
 from privsample_ppl.mechanisms.base import Drawn, Mechanism, Request
 from privsample_ppl.pools.distances import MAX_TABLE
 from privsample_ppl.pools.energy import EnergySolver, wanted_pool_size

@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 
 from privsample_ppl.clients.kinds import is_foreign
-from privsample_ppl.clients.samples import Samples
+from privsample_ppl.clients.points.samples import Samples
 from privsample_ppl.distributions.phi import Phi
 from privsample_ppl.mechanisms.base import Drawn, Request
 from privsample_ppl.pools.foreign_suggestions import ForeignSuggestions

@@ -8,9 +8,9 @@ import numpy as np
 from numpy.typing import NDArray
 
 from privsample_ppl.clients.point_sets import aligned
-from privsample_ppl.clients.samples import Samples
+from privsample_ppl.clients.points.samples import Samples
+from privsample_ppl.clients.points.variables import numbers
 from privsample_ppl.clients.sources import flat
-from privsample_ppl.clients.variables import numbers
 from privsample_ppl.mechanisms.base import Drawn, Mechanism, Request
 from privsample_ppl.mechanisms.release import Release
 from privsample_ppl.pools.numpy_pools import Candidates, release_from

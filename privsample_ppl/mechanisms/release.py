@@ -4,7 +4,7 @@ from dataclasses import dataclass, field
 
 from numpy.typing import NDArray
 
-from privsample_ppl.clients.variables import Variables, split
+from privsample_ppl.clients.points.variables import Variables, split
 from privsample_ppl.privacy.band import Band
 from privsample_ppl.privacy.guarantee import Guarantee, rounded_up
 

@@ -7,8 +7,8 @@ import numpy as np
 from jax import Array
 from numpy.typing import NDArray
 
-from privsample_ppl.clients.batches import element
-from privsample_ppl.clients.ratios import log_ratio, oddities
+from privsample_ppl.clients.in_jax.batches import element
+from privsample_ppl.clients.in_jax.ratios import log_ratio, oddities
 from privsample_ppl.compiling.chunks import chunked_map
 from privsample_ppl.compiling.devices import for_each_client
 from privsample_ppl.compiling.packing import Packed

@@ -8,10 +8,10 @@ from jax import Array
 from numpy.typing import NDArray
 
 from privsample_ppl.clients.foreign import ForeignDensity, has_foreign_density
+from privsample_ppl.clients.in_jax.ratios import oddities, warn_of
 from privsample_ppl.clients.kinds import is_foreign, is_numpyro
 from privsample_ppl.clients.numpyro_source import client_density
-from privsample_ppl.clients.ratios import oddities, warn_of
-from privsample_ppl.clients.samples import Samples
+from privsample_ppl.clients.points.samples import Samples
 from privsample_ppl.clients.taken_reference import TakenReference
 from privsample_ppl.compiling.programs import compiled
 from privsample_ppl.distributions.phi import Phi

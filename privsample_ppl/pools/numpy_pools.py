@@ -9,7 +9,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from privsample_ppl.clients.point_sets import aligned
-from privsample_ppl.clients.samples import Samples
+from privsample_ppl.clients.points.samples import Samples
 from privsample_ppl.clients.sources import ListedSource, Source, check_public, shares_of
 from privsample_ppl.errors import whole_number
 from privsample_ppl.pools.sizes import MAX_POOL_SIZE

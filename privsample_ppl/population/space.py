@@ -9,8 +9,8 @@ import numpy as np
 from numpy.random import Generator
 from numpy.typing import NDArray
 
+from privsample_ppl.clients.points.variables import Variable, split
 from privsample_ppl.clients.sources import Source, flat, shares_of
-from privsample_ppl.clients.variables import Variable, split
 from privsample_ppl.population.kernel import Kernel
 
 

@@ -11,7 +11,7 @@ import pytest
 from scipy import optimize, stats
 
 import privsample_ppl as ps
-from privsample_ppl.clients.ratios import log_ratio
+from privsample_ppl.clients.in_jax.ratios import log_ratio
 
 PUBLIC, PRIVATE = np.array([1, 0, 2]), np.array([3, 1, 4, 2, 3])
 GRID = (np.arange(40_000) + 0.5) / 2000

@@ -3,8 +3,8 @@ import numpy as np
 import pytest
 import xarray as xr
 
-from privsample_ppl.clients.samples import Samples
-from privsample_ppl.clients.variables import split
+from privsample_ppl.clients.points.samples import Samples
+from privsample_ppl.clients.points.variables import split
 
 DRAWS = {
     "mu": np.arange(10.0).reshape(2, 5),

@@ -6,9 +6,9 @@ import numpy as np
 import numpyro.distributions as dist
 import pytest
 
-from privsample_ppl.clients.batches import element
-from privsample_ppl.clients.cacheable import public_form
-from privsample_ppl.clients.densities import log_density
+from privsample_ppl.clients.in_jax.batches import element
+from privsample_ppl.clients.in_jax.cacheable import public_form
+from privsample_ppl.clients.in_jax.densities import log_density
 from privsample_ppl.compiling import chunks
 from privsample_ppl.compiling.packing import pack
 from privsample_ppl.compiling.tracing import footprint

@@ -9,9 +9,9 @@ import numpyro.distributions as dist
 import pytest
 
 import privsample_ppl as ps
-from privsample_ppl.clients.batches import element
-from privsample_ppl.clients.densities import log_density
-from privsample_ppl.clients.intake import as_client
+from privsample_ppl.clients.in_jax.batches import element
+from privsample_ppl.clients.in_jax.densities import log_density
+from privsample_ppl.clients.in_jax.intake import as_client
 from privsample_ppl.compiling.tracing import footprint
 from tests.families import FAMILIES
 

@@ -7,7 +7,7 @@ from sklearn.neighbors import KernelDensity
 
 from privsample_ppl.clients.foreign import ForeignDensity, NumPyDensity
 from privsample_ppl.clients.foreign_source import ForeignSource
-from privsample_ppl.clients.samples import Samples
+from privsample_ppl.clients.points.samples import Samples
 
 ROWS = np.random.default_rng(0).normal(size=(60, 2)) + np.repeat([[-4, 0], [4, 1]], 30, axis=0)
 MIXTURE = GaussianMixture(2, random_state=0).fit(ROWS)

@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 from scipy.spatial.distance import pdist
 
-from privsample_ppl.clients.metric import Whitening
+from privsample_ppl.clients.points.metric import Whitening
 
 COVARIANCE = np.array([[4.0, 1.8, 0], [1.8, 1, 0], [0, 0, 1e-8]])
 

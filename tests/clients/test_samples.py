@@ -3,8 +3,8 @@ import numpy as np
 import pandas as pd
 import pytest
 
-from privsample_ppl.clients.samples import Samples
-from privsample_ppl.clients.variables import split
+from privsample_ppl.clients.points.samples import Samples
+from privsample_ppl.clients.points.variables import split
 
 
 def test_points_are_copied_and_their_number_is_not_shown():

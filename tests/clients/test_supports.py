@@ -10,8 +10,8 @@ from numpyro.distributions import transforms as tf
 from scipy import stats
 
 import privsample_ppl as ps
-from privsample_ppl.clients.densities import log_density
-from privsample_ppl.clients.supports import support_of
+from privsample_ppl.clients.in_jax.densities import log_density
+from privsample_ppl.clients.in_jax.supports import support_of
 from privsample_ppl.compiling.packing import pack
 
 POINTS = np.linspace(-3.95, 5.95, 34)

@@ -8,8 +8,8 @@ import numpy as np
 from jax import Array
 from numpy.typing import NDArray
 
-from privsample_ppl.clients.densities import log_density
-from privsample_ppl.clients.ratios import log_ratio
+from privsample_ppl.clients.in_jax.densities import log_density
+from privsample_ppl.clients.in_jax.ratios import log_ratio
 from privsample_ppl.compiling.chunks import chunked_map, dimension, map_over_draws
 from privsample_ppl.compiling.programs import compiled
 from privsample_ppl.diagnostics.exact.grid import Grid, exact_grid

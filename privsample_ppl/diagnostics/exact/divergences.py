@@ -5,7 +5,7 @@ import math
 import numpy as np
 from numpyro.distributions import Distribution
 
-from privsample_ppl.clients.intake import Client, against, as_client
+from privsample_ppl.clients.in_jax.intake import Client, against, as_client
 from privsample_ppl.compiling.tracing import is_concrete
 from privsample_ppl.diagnostics.exact.grid import Grid
 from privsample_ppl.diagnostics.exact.integrands import Divergence, Integrand, integrand

@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 from numpyro.distributions import Distribution
 
-from privsample_ppl.clients.intake import Client, against
+from privsample_ppl.clients.in_jax.intake import Client, against
 from privsample_ppl.diagnostics.exact.integrands import integrand
 from privsample_ppl.diagnostics.exact.monte_carlo import Sample
 from privsample_ppl.diagnostics.exact.numpy_densities import NOT_FOR_RELEASE, Pair

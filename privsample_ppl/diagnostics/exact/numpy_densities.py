@@ -12,12 +12,12 @@ from numpy.typing import NDArray
 from numpyro.distributions import Distribution
 from numpyro.distributions.constraints import Constraint
 
-from privsample_ppl.clients.batches import element
-from privsample_ppl.clients.densities import log_density
-from privsample_ppl.clients.intake import Client, as_client
-from privsample_ppl.clients.ratios import is_normalised, is_relative
-from privsample_ppl.clients.snapshots import LogDensity, has_exact_sampler
-from privsample_ppl.clients.supports import support_of
+from privsample_ppl.clients.in_jax.batches import element
+from privsample_ppl.clients.in_jax.densities import log_density
+from privsample_ppl.clients.in_jax.intake import Client, as_client
+from privsample_ppl.clients.in_jax.ratios import is_normalised, is_relative
+from privsample_ppl.clients.in_jax.snapshots import LogDensity, has_exact_sampler
+from privsample_ppl.clients.in_jax.supports import support_of
 from privsample_ppl.compiling.chunks import block_size, chunked_map, dimension, draw
 from privsample_ppl.compiling.packing import is_plain, pack, parts, widened
 from privsample_ppl.compiling.programs import compiled

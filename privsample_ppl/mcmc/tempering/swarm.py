@@ -16,9 +16,9 @@ from jax import Array
 from numpy.typing import NDArray
 from numpyro.distributions import Distribution
 
-from privsample_ppl.clients.batches import element
-from privsample_ppl.clients.densities import log_density
-from privsample_ppl.clients.ratios import is_normalised, log_ratio
+from privsample_ppl.clients.in_jax.batches import element
+from privsample_ppl.clients.in_jax.densities import log_density
+from privsample_ppl.clients.in_jax.ratios import is_normalised, log_ratio
 from privsample_ppl.compiling.chunks import chunked_map, dimension, draw
 from privsample_ppl.compiling.keys import as_key, as_narrow_key
 from privsample_ppl.compiling.packing import Packed

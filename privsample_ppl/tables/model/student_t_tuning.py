@@ -7,8 +7,8 @@ import jax
 import numpy as np
 from numpy.typing import NDArray
 
-from privsample_ppl.clients.batches import element
-from privsample_ppl.clients.ratios import log_ratio
+from privsample_ppl.clients.in_jax.batches import element
+from privsample_ppl.clients.in_jax.ratios import log_ratio
 from privsample_ppl.compiling.packing import Packed, pack
 from privsample_ppl.distributions.phi import Phi
 from privsample_ppl.errors import UtilityWarning

@@ -9,9 +9,9 @@ import numpyro.distributions as dist
 from jax import Array
 from numpyro.distributions import Distribution, constraints
 
-from privsample_ppl.clients.densities import log_density
-from privsample_ppl.clients.flat_top_gaussian import FlatTopGaussian
-from privsample_ppl.clients.snapshots import FrozenReference, point_of
+from privsample_ppl.clients.in_jax.densities import log_density
+from privsample_ppl.clients.in_jax.flat_top_gaussian import FlatTopGaussian
+from privsample_ppl.clients.in_jax.snapshots import FrozenReference, point_of
 from privsample_ppl.compiling.chunks import block_size, chunked_map, draw
 from privsample_ppl.compiling.freezing import USERS_CODE, is_numeric
 from privsample_ppl.compiling.packing import Packed, is_plain, named_leaves, pack, parts

@@ -13,8 +13,8 @@ from jax import Array, lax
 from jax.tree_util import Partial
 from numpyro.distributions import Distribution, constraints
 
-from privsample_ppl.clients.densities import log_density, log_product
-from privsample_ppl.clients.supports import singular_part, support_of
+from privsample_ppl.clients.in_jax.densities import log_density, log_product
+from privsample_ppl.clients.in_jax.supports import singular_part, support_of
 from privsample_ppl.compiling.freezing import Record, freeze
 from privsample_ppl.compiling.keys import KEY_WORDS, as_key, as_narrow_key, needs_narrow_key
 from privsample_ppl.compiling.packing import Constant, is_plain, parts, survives_flattening

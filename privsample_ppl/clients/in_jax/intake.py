@@ -12,10 +12,10 @@ from numpyro import handlers
 from numpyro.distributions import Distribution, constraints
 from numpyro.infer.autoguide import AutoGuide
 
-from privsample_ppl.clients.batches import element
+from privsample_ppl.clients.in_jax.batches import element
+from privsample_ppl.clients.in_jax.snapshots import LogDensity, freeze_batch, point_of
 from privsample_ppl.clients.kinds import is_foreign
-from privsample_ppl.clients.samples import Samples
-from privsample_ppl.clients.snapshots import LogDensity, freeze_batch, point_of
+from privsample_ppl.clients.points.samples import Samples
 from privsample_ppl.compiling.packing import is_plain
 
 Client: TypeAlias = Distribution | Callable[[Array], Array]

@@ -13,7 +13,7 @@ from jax import Array
 from numpyro.distributions import Distribution
 from numpyro.distributions.transforms import AbsTransform, Transform
 
-from privsample_ppl.clients.supports import (
+from privsample_ppl.clients.in_jax.supports import (
     declared_support,
     is_chain,
     restricted,

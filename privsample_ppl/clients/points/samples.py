@@ -6,7 +6,7 @@ from typing import Any, Self
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
-from privsample_ppl.clients.variables import Variables, joined, numbers
+from privsample_ppl.clients.points.variables import Variables, joined, numbers
 
 
 class Samples:
@@ -43,7 +43,9 @@ class Samples:
             var_names: The variables to keep. By default, all.
             group: Which group to read. "prior" suits a reference.
         """
-        from privsample_ppl.clients.arviz_draws import read_draws  # xarray is slow to import.
+        from privsample_ppl.clients.points.arviz_draws import (
+            read_draws,  # xarray is slow to import.
+        )
 
         return cls(read_draws(data, var_names, group))
 

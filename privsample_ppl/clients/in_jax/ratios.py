@@ -8,7 +8,7 @@ import numpyro.distributions as dist
 from jax import Array
 from numpyro.distributions import Distribution
 
-from privsample_ppl.clients.densities import log_density
+from privsample_ppl.clients.in_jax.densities import log_density
 from privsample_ppl.compiling.tracing import is_concrete
 from privsample_ppl.errors import warn_of_client
 

@@ -16,9 +16,9 @@ from jax import Array, lax
 from numpyro.distributions import Distribution, constraints, transforms
 from numpyro.distributions.transforms import Transform
 
-from privsample_ppl.clients.densities import log_density
-from privsample_ppl.clients.snapshots import LogDensity
-from privsample_ppl.clients.supports import is_inverse, steps_of
+from privsample_ppl.clients.in_jax.densities import log_density
+from privsample_ppl.clients.in_jax.snapshots import LogDensity
+from privsample_ppl.clients.in_jax.supports import is_inverse, steps_of
 from privsample_ppl.compiling.packing import is_stock
 
 Index = tuple[Array, ...]

@@ -1,0 +1,1 @@
+"""NumPyro distributions and JAX functions, made ready for compiled code."""
