@@ -16,7 +16,7 @@ ROOT = Path(__file__).parents[1]
 PACKAGE = ROOT / "privsample_ppl"
 # A module may import from its own place and from earlier ones. The longest match is its place.
 LAYERS = """
-    errors files progress arviz_bridge privacy compiling clients distributions pools mcmc
+    errors files progress arviz_bridge privacy records compiling clients distributions pools mcmc
     population universes mechanisms
     diagnostics.exact diagnostics.audit_scores diagnostics.audits diagnostics.plots
     diagnostics.chains diagnostics.paper
