@@ -9,6 +9,7 @@ import contextlib
 import hashlib
 import json
 import math
+import os
 import re
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
@@ -70,6 +71,11 @@ class FileFormat(Generic[RecordT]):
 
     def read(self, path: PathLike) -> RecordT:
         """The checked content of a file."""
+        if not os.path.isfile(path):
+            raise ValueError(
+                f"Expected the path of a local {self.noun}; got {str(path)!r:.200}, where there is "
+                "no file. Check its name and folder, or download it first."
+            )
         with open(path, "rb") as file:
             return self.parse(file.read(self.max_bytes + 1), str(path))
 

@@ -1,24 +1,30 @@
 """The population mechanism: releases whose likelihood the analyst knows exactly."""
 
 import math
-from collections import Counter
-from typing import TYPE_CHECKING, Any
+from dataclasses import replace
+from functools import cached_property, wraps
+from typing import TYPE_CHECKING, Any, Self
 
 import numpy as np
 from numpy.typing import NDArray
 
+from privsample_ppl import files
 from privsample_ppl.clients.point_sets import aligned
 from privsample_ppl.clients.points.samples import Samples
 from privsample_ppl.clients.points.variables import numbers
-from privsample_ppl.clients.sources import flat
+from privsample_ppl.clients.sources import Source, flat
+from privsample_ppl.errors import UtilityWarning, real_number, warn
 from privsample_ppl.mechanisms.base import Drawn, Mechanism, Request
 from privsample_ppl.mechanisms.release import Release
 from privsample_ppl.pools.numpy_pools import Candidates, release_from
 from privsample_ppl.population import tuning
+from privsample_ppl.population.fingerprint import fingerprint
+from privsample_ppl.population.mechanism_file import FORMAT, StoredSpace, as_file
 from privsample_ppl.population.picks import picked_rows
-from privsample_ppl.population.received import NOT_A_CANDIDATE, Received
+from privsample_ppl.population.received import Received, look_up
 from privsample_ppl.population.space import Space
-from privsample_ppl.privacy.notions import Notion
+from privsample_ppl.privacy.guarantee import rounded_up
+from privsample_ppl.privacy.notions import Notion, ShuffledDP
 from privsample_ppl.universes import Neighborhood, Universe
 
 if TYPE_CHECKING:
@@ -31,11 +37,12 @@ class PopulationMechanism(Mechanism):
 
     A release lies further from its client than the energy mechanism's. In return, `estimate`
     undoes the pull toward the reference. Clients and references are as for `EnergyMechanism`.
-    The same arguments give the same mechanism, so devices and analyst can each make their own.
+    The analyst sends it to the devices with `save`, and they `load` it. The same arguments also
+    give the same mechanism, in either of JAX's precisions.
     """
 
     def _tuned(self, privacy: Notion, universe: Universe, num_samples: int) -> Universe:
-        source = universe.taken.source
+        source = _source_for(universe, privacy)
         self._space = source if isinstance(source, Space) else Space(source)
         if self._space.kernel is not None:
             self._kernel = self._space.kernel
@@ -48,6 +55,58 @@ class PopulationMechanism(Mechanism):
                 "Neighborhood(reference), and this mechanism tunes its own gamma."
             )
         return universe
+
+    @classmethod
+    def load(cls, path: files.PathLike, *, max_epsilon: float | None = None) -> Self:
+        """Read and check a mechanism file, and compute its band anew from the budget it states.
+
+        Args:
+            path: A local file that `save` wrote. It holds numbers and names, and no code.
+            max_epsilon: Refuse a file whose releases would have a larger pure ε in all.
+        """
+        record = FORMAT.read(path)
+        with FORMAT.blaming(path):
+            universe = Neighborhood(StoredSpace(record), record.gamma)
+            mechanism = cls(record.privacy.to_notion(), universe, num_samples=record.num_samples)
+        check_cap(mechanism, max_epsilon, path)
+        return mechanism
+
+    def to_json(self) -> str:
+        """The text of the mechanism file, which `load` reads.
+
+        It holds the public list of candidates, and the reference's points or draws from it.
+        """
+        settings = self.privacy, self.num_samples, self.universe.c2
+        return FORMAT.to_json(as_file(*settings, self._space, self._kernel))
+
+    def save(self, path: files.PathLike) -> None:
+        """Write the mechanism file in one step, or leave what was there."""
+        files.check_output(path)
+        files.write_atomically(path, self.to_json().encode())
+
+    @cached_property
+    def fingerprint(self) -> str:
+        """A hash of all that the law of a release depends on. Each of its releases carries it."""
+        return fingerprint(self._space, self._kernel, self.guarantee)
+
+    @wraps(Mechanism.release)
+    def release(self, *arguments: Any, **options: Any) -> Release:
+        return replace(super().release(*arguments, **options), fingerprint=self.fingerprint)
+
+    def check_made(self, release: Release) -> None:
+        """Refuse a release that another mechanism made."""
+        if release.fingerprint == self.fingerprint:
+            return
+        if release.guarantee != self.guarantee:
+            why = "whose band differs: it has another budget, gamma or num_samples"
+        elif release.fingerprint is None:
+            why = "which is not a population mechanism's"
+        else:
+            why = "which was made with another reference or list of candidates"
+        raise ValueError(
+            f"Expected releases of this mechanism; got {release!r}, {why}. Use the very mechanism "
+            "that made them: `save` it, and `load` that file on both sides."
+        )
 
     def _draw(self, client: Any, request: Request) -> Drawn:
         if request.method != "pool" or request.pool is not None or request.pool_size is not None:
@@ -81,7 +140,8 @@ class PopulationMechanism(Mechanism):
         """The population of the clients that made these releases, with intervals.
 
         Args:
-            releases: A `Release`, an array of released values, or a list of those.
+            releases: A `Release`, an array of released values, or a list of those. Those that are
+                known to come from another mechanism are refused.
             progress: Say what is happening, on standard error, if it takes long.
         """
         from privsample_ppl.population.estimate import Estimate
@@ -110,17 +170,46 @@ class PopulationMechanism(Mechanism):
     def _received(self, releases: Any) -> Received:
         if isinstance(releases, Received):
             return releases
-        shape, blocks = self._space.event_shape, [np.empty((0, len(self._space.columns)))]
-        left_out = Counter[str]()
+        shape, parts, num_malformed = self._space.event_shape, [], 0
         for each in releases if isinstance(releases, list | tuple) else [releases]:
+            if isinstance(each, Release):
+                self.check_made(each)
             try:
                 values = numbers("releases", [each.value if isinstance(each, Release) else each])
             except (TypeError, ValueError):
                 values = np.empty(0)
             if values.size and values.shape[values.ndim - len(shape) :] == shape:
-                blocks.append(values.reshape(-1, math.prod(shape)))
+                parts.append(values.reshape(-1, math.prod(shape)))
             else:
-                left_out[f"are not numbers of shape {shape}"] += 1
-        places = self._kernel.places(np.concatenate(blocks))
-        left_out[NOT_A_CANDIDATE] = int((places < 0).sum())
-        return Received(places[places >= 0], left_out)
+                num_malformed += 1
+        indices, left_out = look_up(self._kernel, parts)
+        left_out[f"are not numbers of shape {shape}"] = num_malformed
+        return Received(indices[indices >= 0], left_out)
+
+
+def check_cap(mechanism: Mechanism, max_epsilon: float | None, path: files.PathLike) -> None:
+    """Refuse the mechanism of a file if it spends a larger pure ε than the device allows."""
+    cap = math.inf if max_epsilon is None else real_number("max_epsilon", max_epsilon, 0)
+    if mechanism.guarantee.epsilon > cap:
+        raise ValueError(
+            f"Expected a mechanism with pure ε of at most {cap:g}; got {path}, which asks for "
+            f"{mechanism.privacy!r} and spends ε = {rounded_up(mechanism.guarantee.epsilon)}. "
+            "Ask for a file with a smaller budget, or raise the cap."
+        )
+
+
+def _source_for(universe: Universe, privacy: Notion) -> Source:
+    """The reference's sampler. NumPyro's runs in float32, so that all processes draw one list."""
+    taken = universe.taken
+    if taken.packed is None:
+        return taken.source
+    from privsample_ppl.clients.in_jax.single_precision import in_single_precision
+
+    source = in_single_precision(universe.reference, taken.packed, taken.variables)
+    if source.is_double and isinstance(privacy, ShuffledDP):
+        warn(
+            "This reference needs float64, so a device in float32 would make another mechanism of "
+            "it, and stand out. `save` this one, and let every device `load` it.",
+            UtilityWarning,
+        )
+    return source

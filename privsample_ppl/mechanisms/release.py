@@ -20,8 +20,10 @@ class Release:
         band: The band whose law the value follows. A chain's lies just inside the promised one.
         insecure: True if the release was seeded. Whoever knows the seed has no guarantee to face.
         route: "pool", or for NUTS and slice "chain" or "tempered". Public numbers decide it.
-        index: Each value's place among the candidates, where those are a public list.
+        index: Each value's index among the candidates, where those are a public list.
         variables: The reference's names for the coordinates of a value, if it has any.
+        fingerprint: For the population mechanism, a hash of its public settings and its list, by
+            which an estimate refuses the releases of another.
     """
 
     value: NDArray
@@ -32,6 +34,7 @@ class Release:
     route: str = field(default="pool", kw_only=True)
     index: NDArray | None = field(default=None, kw_only=True)
     variables: Variables | None = field(default=None, kw_only=True)
+    fingerprint: str | None = field(default=None, kw_only=True)
 
     @property
     def sites(self) -> dict[str, NDArray]:

@@ -62,14 +62,14 @@ class Estimate:
         self._space, self._has_blanks = space, kernel.coordinates.has_blanks
         with status("Estimating", progress) as task:
             self._rows, self._weights, errors = fit_population(
-                space, kernel, band, num_samples, received.places, task.enter
+                space, kernel, band, num_samples, received.indices, task.enter
             )
-        self._errors, self.num_releases = errors.draws, len(received.places)
-        places, counts = np.unique(received.places, return_counts=True)
+        self._errors, self.num_releases = errors.draws, len(received.indices)
+        indices, counts = np.unique(received.indices, return_counts=True)
         public = space.rows(np.random.default_rng(1), len(self._rows))
         self._views = {
             "public": (public, np.full(len(public), 1 / len(public))),
-            "released": (kernel.candidates[places], counts / counts.sum()),
+            "released": (kernel.candidates[indices], counts / counts.sum()),
             "corrected": (self._rows, self._weights),
         }
         self.left_out = dict(+received.left_out)
@@ -154,14 +154,14 @@ class Estimate:
     def _values(self, quantity: Quantity) -> NDArray:
         columns = self._space.columns
         if not callable(quantity):
-            places = [at for at, each in enumerate(columns) if each.name == quantity]
-            if not places or not columns[places[0]].has_order:
+            indices = [at for at, each in enumerate(columns) if each.name == quantity]
+            if not indices or not columns[indices[0]].has_order:
                 raise ValueError(
                     f"Expected a function of a row, or one of the columns "
                     f"{[each.name for each in columns if each.has_order]!r:.300}; got "
                     f"{quantity!r:.80}. For a share, use lambda row: row[name] == level."
                 )
-            return columns[places[0]].reported(self._rows[:, places[0]])
+            return columns[indices[0]].reported(self._rows[:, indices[0]])
         results = [quantity(row) for row in self._space.records(self._rows)]
         try:
             values = np.array(results, float).reshape(len(results))

@@ -1,4 +1,4 @@
-"""From the places of releases in the list to weighted rows, in two stages.
+"""From the indices of releases in the list to weighted rows, in two stages.
 
 Weights on few rows are noisy, and that noise pulls a fit toward the reference. So a first fit only
 says where to look. The second is made on rows that were chosen by it, and weigh about the same.
@@ -27,7 +27,7 @@ def fit_population(
     kernel: Kernel,
     band: Band,
     num_samples: int,
-    places: NDArray,
+    indices: NDArray,
     report: Callable[[str], object],
 ) -> tuple[NDArray, NDArray, Errors]:
     """Rows, their weights in the population, and the errors of those."""
@@ -39,7 +39,7 @@ def fit_population(
 
     def tilt_on(rows: NDArray, base: NDArray) -> Tilt:
         law = kernel.law(rows, band)
-        return Tilt(law, law.counts(places), terms, terms(rows), base)
+        return Tilt(law, law.counts(indices), terms, terms(rows), base)
 
     report("first fit")
     rows = draw(_ROWS[0])
@@ -64,7 +64,7 @@ def fit_population(
 def _priority_sample(
     wanted: NDArray, size: int, random: np.random.Generator
 ) -> tuple[NDArray, NDArray]:
-    """Distinct places by priority (Duffield, Lund and Thorup, 2007), and unbiased weights.
+    """Distinct indices by priority (Duffield, Lund and Thorup, 2007), and unbiased weights.
 
     A fifth of them ignore `wanted`, in case the first fit was wrong. A small change in `wanted`
     changes few of them.

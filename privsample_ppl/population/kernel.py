@@ -94,28 +94,38 @@ class Kernel:
     def _firsts(self) -> dict[bytes, int]:
         return {key: at for at, key in reversed(list(enumerate(_keys(self.candidates))))}
 
-    def places(self, rows: NDArray) -> NDArray:
-        """The first place of each row among the candidates, or −1 if it is none of them."""
-        snapped = np.array(rows, float)
-        for cells, listed in zip(snapped.T, self.candidates.T, strict=True):
-            if len(values := np.unique(listed[~np.isnan(listed)])):
-                nearest = values[(values[:-1] / 2 + values[1:] / 2).searchsorted(cells)]
-                is_near = np.abs(cells / 2 - nearest / 2) <= _TOLERANCE * np.abs(nearest / 2)
-                cells[is_near] = nearest[is_near]
-        return np.array([self._firsts.get(key, -1) for key in _keys(snapped)], np.intp)
+    @cached_property
+    def _cells(self) -> list[NDArray]:
+        """For each column, the distinct cells of the candidates in order, without NaN."""
+        return [np.unique(cells[~np.isnan(cells)]) for cells in self.candidates.T]
+
+    def match(self, rows: NDArray) -> tuple[NDArray, NDArray]:
+        """Look rows up in the list, allowing for a file that held them in single precision.
+
+        Returns:
+            Each row's first index among the candidates, or −1 if it is none of them. And whether
+            each of the row's cells is one that some candidate has in that column.
+        """
+        snapped, is_familiar = np.array(rows, float), np.ones(len(rows), bool)
+        for cells, known in zip(snapped.T, self._cells, strict=True):
+            is_near = _snap(cells, known)
+            is_familiar &= is_near | np.isnan(cells)
+        is_familiar &= ~(np.isnan(snapped) & ~self.coordinates.has_blanks).any(axis=1)
+        return np.array([self._firsts.get(key, -1) for key in _keys(snapped)], np.intp), is_familiar
 
     def law(self, rows: NDArray, band: Band) -> "ReleaseLaw":
         """The chance of each release, given each of these rows."""
         from scipy.sparse import csr_array, vstack  # A device has no use for them.
 
-        count, places, blocks = len(self.candidates), self.places(self.candidates), []
-        merging = csr_array((np.ones(count), (np.arange(count), places)), (count, count))
+        count, blocks = len(self.candidates), []
+        firsts, _ = self.match(self.candidates)
+        merging = csr_array((np.ones(count), (np.arange(count), firsts)), (count, count))
         for block in np.array_split(rows, math.ceil(len(rows) * count / _BLOCK)):
             positions = self.positions(block, band)
             own, top = np.divmod(np.flatnonzero(positions > 0), count)
             entries = positions[own, top], (own.astype(np.int32), top.astype(np.int32))
             blocks.append(csr_array(entries, positions.shape))
-        outcomes, repeats = np.unique(places, return_counts=True)
+        outcomes, repeats = np.unique(firsts, return_counts=True)
         tops = vstack(blocks) @ merging[:, outcomes] * ((1 - band.lower) / (band.alpha * count))
         return ReleaseLaw(outcomes, band.lower * repeats / count, tops)
 
@@ -125,7 +135,7 @@ class ReleaseLaw:
     """Given row i, outcome j has the chance `floors[j] + tops[i, j]`.
 
     Attributes:
-        outcomes: The first place of each distinct candidate.
+        outcomes: The first index of each distinct candidate.
     """
 
     outcomes: NDArray
@@ -136,9 +146,20 @@ class ReleaseLaw:
         """The law of a release, where the rows have these weights."""
         return self.floors + weights @ self.tops
 
-    def counts(self, places: NDArray) -> NDArray:
-        """How often each outcome is among the releases that have these places."""
-        return np.bincount(self.outcomes.searchsorted(places), minlength=len(self.outcomes))
+    def counts(self, indices: NDArray) -> NDArray:
+        """How often each outcome is among the releases that have these indices in the list."""
+        return np.bincount(self.outcomes.searchsorted(indices), minlength=len(self.outcomes))
+
+
+def _snap(cells: NDArray, known: NDArray) -> NDArray:
+    """Replace each cell that all but equals a known one by it, and say which those were."""
+    if not len(known):
+        return np.zeros(len(cells), bool)
+    # Halves cannot overflow.
+    nearest = known[(known[:-1] / 2 + known[1:] / 2).searchsorted(cells)]
+    is_near = np.abs(cells / 2 - nearest / 2) <= _TOLERANCE * np.abs(nearest / 2)
+    cells[is_near] = nearest[is_near]
+    return is_near
 
 
 def _keys(rows: NDArray) -> list[bytes]:

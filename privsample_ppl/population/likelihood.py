@@ -38,7 +38,7 @@ class Likelihood:
         whole_number("the number of rows", len(rows), 1, _MAX_ENTRIES // len(kernel.candidates))
         rows = kernel.completed(rows, random.random(len(rows)))
         law = kernel.law(rows, band)
-        counts = law.counts(received.places)
+        counts = law.counts(received.indices)
         seen = np.flatnonzero(counts)
         self.rows: Any = space.shown(rows)
         chances = law.tops[:, seen].toarray() + law.floors[seen]

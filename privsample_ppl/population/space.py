@@ -9,6 +9,7 @@ import numpy as np
 from numpy.random import Generator
 from numpy.typing import NDArray
 
+from privsample_ppl.clients.points.samples import Samples
 from privsample_ppl.clients.points.variables import Variable, split
 from privsample_ppl.clients.sources import Source, flat, shares_of
 from privsample_ppl.population.kernel import Kernel
@@ -56,9 +57,9 @@ class Space(Source):
         self.public_clients = 1000 if listed is None else max(30, min(len(listed.points), 1000))
         self.event_shape, self.variables = source.event_shape, source.variables
         self.columns = tuple(
-            Column("_".join(map(str, (each.name, *place))))
+            Column("_".join(map(str, (each.name, *entry))))
             for each in source.variables or (Variable("x", source.event_shape),)
-            for place in np.ndindex(each.shape)
+            for entry in np.ndindex(each.shape)
         )
 
     @property
@@ -69,7 +70,7 @@ class Space(Source):
     def draw(self, random: Generator, count: int) -> NDArray:
         """`count` values. A list's points are spread evenly by weight, with no use of `random`."""
         if listed := self._source.listed():
-            return listed.points[self.index(count)]
+            return listed.points[self._spread(listed, count)]
         values = self._source.draw(random, count)
         if not np.isfinite(values).all():
             raise ValueError(
@@ -77,11 +78,14 @@ class Space(Source):
             )
         return values
 
-    def index(self, count: int) -> NDArray | None:
-        """The places in the reference's list of what `draw` gives, if it has a list."""
+    def candidate_index(self, count: int) -> NDArray | None:
+        """The index in the reference's list of each of `count` candidates, if it has a list."""
         listed = self._source.listed()
-        if listed is None:
-            return None
+        return None if listed is None else self._spread(listed, count)
+
+    @staticmethod
+    def _spread(listed: Samples, count: int) -> NDArray:
+        """`count` indices of points, each as often as its weight calls for."""
         shares, size = shares_of(listed), len(listed.points)
         if size > count:  # In the given order, even steps could fall in with a pattern of the list.
             order = np.argsort(np.arange(size) * 0.6180339887498949 % 1, kind="stable")
@@ -90,14 +94,22 @@ class Space(Source):
         return order[evenly(np.ones(size) if shares is None else shares[order], count)]
 
     def values(self, candidates: NDArray, winners: NDArray) -> tuple[NDArray, NDArray | None]:
-        """Some candidates as released values, and their places in the reference's list, if any."""
-        index = self.index(len(candidates))
+        """Some candidates as released values, and their indices in the reference's list, if any."""
+        index = self.candidate_index(len(candidates))
         values = candidates[winners].reshape(winners.shape + self.event_shape)
-        return values.astype(self._dtype), None if index is None else index[winners]
+        return values.astype(self.dtype), None if index is None else index[winners]
 
     @cached_property
-    def _dtype(self) -> np.dtype:
+    def dtype(self) -> np.dtype:
+        """The type of a released value."""
         return self.draw(np.random.default_rng(0), 1).dtype
+
+    def as_samples(self, most: int) -> tuple[Samples, bool]:
+        """At most so many rows that can stand for the reference, and whether it is a list."""
+        listed = self._source.listed()
+        if listed is not None and len(listed.points) <= most:
+            return Samples(flat(listed.points), listed.weights), True
+        return Samples(self.rows(np.random.default_rng(0), most)), listed is not None
 
     def rows(self, random: Generator, count: int) -> NDArray:
         """The cells of `count` draws."""
@@ -131,6 +143,6 @@ class Space(Source):
 
 
 def evenly(weights: NDArray, count: int) -> NDArray:
-    """`count` places, each as often as its weight calls for, to within one."""
+    """`count` indices, each as often as its weight calls for, to within one."""
     ends = np.cumsum(weights)
     return ends.searchsorted((np.arange(count) + 0.5) / count * ends[-1])

@@ -212,7 +212,7 @@ class TableMechanism:
         space = self._fitted.space
         assert space
         assert space.kernel
-        rows = space.kernel.candidates[received.places[Randomness().order(len(received.places))]]
+        rows = space.kernel.candidates[received.indices[Randomness().order(len(received.indices))]]
         insecure = any(isinstance(each, Release) and each.insecure for each in several(releases))
         facts = Release(rows, self.guarantee, "pool", self.guarantee.band, insecure)
         return table_release(facts, {}, space.by_name(rows))

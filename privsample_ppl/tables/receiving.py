@@ -30,7 +30,7 @@ def receive(sources: list[Any], space: TableSpace, num_samples: int, options: Op
         except ValueError as error:  # One device's file must not stop the others'.
             failures.append(error)
             continue
-        places = space.kernel.places(rows.values)
+        places = space.kernel.match(rows.values)[0]
         left_out["are malformed"] += rows.num_malformed
         left_out[NOT_A_CANDIDATE] += int((places < 0).sum())
         for at in np.flatnonzero(places >= 0).tolist() if rows.ids else ():

@@ -212,6 +212,7 @@ def test_errors_name_the_remedy(release, estimate):
     for call, said in (
         (lambda: energy.estimate(release), "PopulationMechanism"),
         (lambda: mechanism().estimate(release.value + 1), "2,000 rows that this mechanism cannot"),
+        (lambda: mechanism().estimate([]), "got none"),
         (lambda: mechanism().release(ps.Samples(PUBLIC), "nuts"), "Leave out method"),
         (lambda: estimate.mean("c"), r"\['a', 'b'\]"),
         (lambda: estimate.mean(lambda row: "yes"), "one number"),
@@ -220,3 +221,38 @@ def test_errors_name_the_remedy(release, estimate):
     ):
         with pytest.raises((TypeError, ValueError), match=said):
             call()
+
+
+@pytest.mark.parametrize(
+    ("make", "said"),
+    [
+        (lambda: mechanism(1), "band differs"),
+        (lambda: mechanism(8, 2), "band differs"),
+        (lambda: like(ps.PopulationMechanism, PUBLIC[::-1]), "another reference"),
+        (lambda: like(ps.EnergyMechanism, PUBLIC), "not a population mechanism's"),
+    ],
+)
+def test_the_release_of_another_mechanism_is_refused_though_its_values_fit(release, make, said):
+    other = make().release(ps.Samples(PUBLIC[:1]), insecure_seed=0)
+    assert np.isin(other.value, PUBLIC).all()
+    for call in (mechanism().estimate, mechanism().likelihood):
+        with pytest.raises(ValueError, match=said):
+            call([release, other])
+
+
+def like(kind, points):
+    """A mechanism with the very band of `mechanism()`."""
+    reference = ps.Samples({"a": points[:, 0], "b": points[:, 1]})
+    return kind(ps.PureLDP(4), ps.Neighborhood(reference, mechanism().universe.gamma))
+
+
+def test_values_that_show_another_list_are_refused_and_cannot_stop_the_others(release):
+    # Most of these are candidates, but a fifth pair one candidate's cell with another's.
+    other = np.r_[release.value[:400], np.c_[PUBLIC[:100, 0], PUBLIC[100:200, 1]]]
+    for releases in (other, list(other)):
+        with pytest.raises(ValueError, match=r"100 rows .* among 500, so another one made them"):
+            mechanism().likelihood(releases, PUBLIC[:2])
+    alone = mechanism().likelihood(release, PUBLIC[:2]).log_prob(np.eye(2))
+    with pytest.warns(ps.UtilityWarning, match="500 of 2,500 rows .* another mechanism"):
+        together = mechanism().likelihood([release, other], PUBLIC[:2]).log_prob(np.eye(2))
+    assert (together == alone).all()
