@@ -2,33 +2,52 @@
 PYTHON ?= $(shell for name in python3 python3.11 python3.12 python3.13 python3.14 python; do \
 	$$name -c 'import sys; sys.exit(sys.version_info < (3, 11))' 2>/dev/null && echo $$name && break; done)
 VENV ?= .venv
+ifeq ($(OS),Windows_NT)
+BIN := $(VENV)/Scripts
+export PYTHONUTF8 = 1
+else
 BIN := $(VENV)/bin
-PYTEST := $(BIN)/python -m pytest -n auto --maxprocesses 4 --dist loadfile
+endif
+INSTALL ?= $(BIN)/python -m pip install --quiet
+# Each worker takes a run of neighbouring tests, which share fixtures and compiled programs. One
+# that is done takes over from the end of another's run.
+PYTEST := $(BIN)/python -m pytest -n auto --maxprocesses 4 --dist worksteal
 
-.PHONY: demo test test-slow test-arviz lint notebooks benchmarks install
+# Without stored bytecode, every process would compile its imports again.
+unexport PYTHONDONTWRITEBYTECODE
+
+.PHONY: demo test test-slow test-arviz coverage lint docs notebooks benchmarks install
 
 demo: install
 	$(BIN)/python models/demo.py demo.png
 
-test: $(VENV)/.dev
+test: $(VENV)/.test
 	$(PYTEST) -m "not slow"
 
-test-slow: $(VENV)/.dev
+test-slow: $(VENV)/.test
 	$(PYTEST) -m slow
 
-test-arviz: $(VENV)/.dev
-	$(PYTEST) -m slow $$(grep -rlE 'arviz|diagnose' tests --include 'test_*.py')
+test-arviz: $(VENV)/.test
+	$(PYTEST) -m slow -k "arviz or netcdf"
+
+coverage: $(VENV)/.dev
+	$(PYTEST) -m "not slow" --cov=privsample_ppl --cov-branch --cov-report=term:skip-covered
 
 lint: $(VENV)/.dev
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
 
+# Builds the site in site/. `mkdocs serve` shows it, with its search.
+docs: $(VENV)/.dev
+	NO_MKDOCS_2_WARNING=1 $(BIN)/python -m mkdocs build
+
 # Runs them without saving. Add NOTEBOOK_FLAGS=--inplace to store the new outputs.
 # NumPyro imports tqdm, whose advice on widgets stays out of those outputs.
 notebooks: export PYTHONWARNINGS = ignore:IProgress not found
+notebooks: export OPENBLAS_NUM_THREADS = 1
 notebooks: $(VENV)/.dev
-	ls notebooks/*.ipynb | PATH="$(abspath $(BIN)):$$PATH" \
+	ls notebooks/*.ipynb | PATH="$$(cd $(BIN) && pwd):$$PATH" \
 		xargs -n 1 -P 2 jupyter-execute --timeout 900 $(NOTEBOOK_FLAGS)
 
 benchmarks: install
@@ -36,14 +55,19 @@ benchmarks: install
 
 install: $(VENV)/.plain
 
-$(VENV)/.plain: pyproject.toml | $(BIN)/pip
-	$(BIN)/python -m pip install --quiet --editable .
+# Each of these files marks an installation, which also serves the targets that need less.
+$(VENV)/.plain: pyproject.toml | $(VENV)/pyvenv.cfg
+	$(INSTALL) --editable .
 	touch $@
 
-$(VENV)/.dev: pyproject.toml | $(BIN)/pip
-	$(BIN)/python -m pip install --quiet --editable '.[dev]'
+$(VENV)/.test: pyproject.toml | $(VENV)/pyvenv.cfg
+	$(INSTALL) --editable '.[test]'
 	touch $@ $(VENV)/.plain
 
-$(BIN)/pip:
+$(VENV)/.dev: pyproject.toml | $(VENV)/pyvenv.cfg
+	$(INSTALL) --editable '.[dev]'
+	touch $@ $(VENV)/.test $(VENV)/.plain
+
+$(VENV)/pyvenv.cfg:
 	@test -n "$(PYTHON)" || { echo "Found no Python 3.11 or later. Name one: make PYTHON=..."; exit 1; }
-	$(PYTHON) -m venv $(VENV)
+	"$(PYTHON)" -m venv $(VENV) || { rm -f $@; exit 1; }

@@ -1,15 +1,33 @@
 import os
 
+# Workers and subprocesses inherit these, so they are set before JAX and NumPy read them.
+os.environ.setdefault("MPLBACKEND", "Agg")
+# Each worker has one core. Threads of BLAS and OpenMP would spin, and starve the other workers.
+os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+os.environ.setdefault("OMP_NUM_THREADS", "1")
+# XLA's own passes stay as they are, and LLVM's take a quarter less time. `XLA_FLAGS= make test`
+# compiles exactly as for users, and so does one of the two runs of `.ci/run`.
+os.environ.setdefault("XLA_FLAGS", "--xla_backend_optimization_level=1")
+
 import jax
 import pytest
 from hypothesis import settings
-from jax.experimental.compilation_cache import compilation_cache
 
-# Workers and subprocesses inherit these. BLAS threads spin, and starve the other workers.
-os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
-os.environ.setdefault("MPLBACKEND", "Agg")
 settings.register_profile("seeded", derandomize=True, database=None, deadline=None)
 settings.load_profile("seeded")
+
+
+def pytest_configure(config):
+    """Share compiled programs among workers, subprocesses and runs. `--cache-clear` drops them."""
+    if not hasattr(config, "cache"):
+        return
+    for name, value in {
+        "jax_compilation_cache_dir": str(config.cache.mkdir("programs")),
+        "jax_persistent_cache_min_compile_time_secs": 0.0,
+    }.items():
+        if name.upper() not in os.environ:
+            os.environ[name.upper()] = str(value)
+            jax.config.update(name, value)
 
 
 @pytest.fixture
@@ -33,14 +51,3 @@ def _own_cache_folder(tmp_path_factory):
     with pytest.MonkeyPatch.context() as patch:
         patch.setenv("XDG_CACHE_HOME", str(tmp_path_factory.mktemp("cache")))
         yield
-
-
-@pytest.fixture(autouse=True, scope="session")
-def _shared_compilations(tmp_path_factory):
-    """Let the workers of one run use each other's compiled programs."""
-    own = tmp_path_factory.getbasetemp()
-    run = own.parent if "PYTEST_XDIST_WORKER" in os.environ else own
-    folder = jax.config.jax_compilation_cache_dir or str(run / "programs")
-    jax.config.update("jax_compilation_cache_dir", folder)
-    jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.05)
-    compilation_cache.reset_cache()
