@@ -1,7 +1,6 @@
 """Clocks and memory readings that the benchmarks share."""
 
 import multiprocessing
-import resource
 import statistics
 import sys
 import time
@@ -30,7 +29,11 @@ def in_new_process(function: Callable[..., Any], *args: Any) -> Any:
 
 
 def peak_gigabytes() -> float:
-    """The most memory that this process has held."""
+    """The most memory that this process has held, or NaN on Windows, which lacks `resource`."""
+    if sys.platform == "win32":
+        return float("nan")
+    import resource
+
     peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
     return peak / (1e9 if sys.platform == "darwin" else 1e9 / 1024)
 

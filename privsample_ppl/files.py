@@ -36,11 +36,21 @@ def check_output(path: PathLike, inputs: Iterable[PathLike] = ()) -> None:
 
 def overlap(first: PathLike, second: PathLike) -> bool:
     """Whether two paths are one file, or one is inside the other. "-" is standard input."""
-    one, other = (Path("/dev/stdin" if each == "-" else each) for each in (first, second))
+    if "-" in (first, second):
+        return first == second or _is_standard_input(second if first == "-" else first)
+    one, other = Path(first), Path(second)
     if not (one.exists() and other.exists()):
-        return first == second == "-"
+        return False
     is_inside = one.resolve() in other.resolve().parents or other.resolve() in one.resolve().parents
     return is_inside or one.samefile(other)
+
+
+def _is_standard_input(path: PathLike) -> bool:
+    """Whether standard input comes from this file, as after `< path` in a shell."""
+    try:
+        return os.path.samestat(os.fstat(0), os.stat(path))
+    except OSError:  # The file does not exist, or standard input is closed.
+        return False
 
 
 def write_atomically(path: PathLike, data: bytes) -> None:
@@ -81,7 +91,8 @@ def _replace(output: Path, data: bytes) -> None:
 def discard_drafts() -> None:
     """Remove half-written files, for a process that is about to end without unwinding."""
     for draft in list(_drafts):
-        draft.unlink(missing_ok=True)
+        with contextlib.suppress(OSError):  # Windows cannot remove a file that is still open.
+            draft.unlink()
 
 
 @contextlib.contextmanager
@@ -91,7 +102,10 @@ def naming_failures(output: str) -> Iterator[None]:
         yield
     except OSError as error:
         reason = error.strerror or error
-        named = type(error)(f"Could not write {output}: {reason}. Make room, or write elsewhere.")
+        # Windows refuses to replace a file that another program, such as Excel, holds open.
+        is_denied = isinstance(error, PermissionError)
+        remedy = "Close any program that has it open" if is_denied else "Make room"
+        named = type(error)(f"Could not write {output}: {reason}. {remedy}, or write elsewhere.")
         named.errno = error.errno
         raise named from None
 

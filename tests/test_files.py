@@ -5,6 +5,7 @@ import itertools
 import os
 import subprocess
 import sys
+from pathlib import Path
 
 import pytest
 
@@ -33,6 +34,30 @@ def test_a_full_standard_output_gets_one_line():
     (line,) = done.stderr.splitlines()
     assert b"Could not write standard output: No space" in line
     assert done.returncode == 2
+
+
+def test_a_file_that_is_held_open_gets_advice_that_fits(tmp_path, monkeypatch):
+    def denied(*_):
+        raise PermissionError(errno.EACCES, "Access is denied")
+
+    output = tmp_path / "out.csv"
+    output.write_bytes(b"earlier")
+    monkeypatch.setattr(Path, "replace", denied)
+    with pytest.raises(PermissionError, match="Close any program that has it open"):
+        files.write_atomically(output, b"new")
+    assert [path.read_bytes() for path in tmp_path.iterdir()] == [b"earlier"]
+
+
+def test_standard_input_overlaps_the_file_that_it_comes_from(tmp_path):
+    code = (
+        "from privsample_ppl.files import overlap; "
+        "print(*(overlap('-', name) for name in ('rows.csv', 'other.csv', 'absent.csv', '-')))"
+    )
+    for name in ("rows.csv", "other.csv"):
+        (tmp_path / name).write_bytes(b"x\n1\n")
+    with (tmp_path / "rows.csv").open("rb") as rows:
+        said = subprocess.check_output([sys.executable, "-c", code], stdin=rows, cwd=tmp_path)
+    assert said.split() == [b"True", b"False", b"False", b"True"]
 
 
 @pytest.mark.parametrize("cell", ["-5", "-0.5", "-1e-05", "+447700900123", "+1 (555) 010-0", "'a"])

@@ -37,7 +37,7 @@ def guarded_output(output: str | None, until_exit: bool) -> Iterator[Callable[[b
         if output is not None:
             files.write_atomically(output, data)
         elif is_direct:
-            with open(saved, "w", closefd=False) as direct:
+            with open(saved, "w", encoding="utf-8", closefd=False) as direct:
                 write_to(direct, data)
         else:
             write_to(stream, data)
@@ -60,7 +60,11 @@ def _descriptor(stream: TextIO) -> int | None:
 
 
 def _names_stdout(path: str) -> bool:
-    return os.path.exists(path) and os.path.samestat(os.stat(path), os.fstat(1))
+    if not os.path.exists(path):
+        return False
+    status = os.stat(path)
+    # On Windows all pipes and devices have the file number 0, and so would look the same.
+    return status.st_ino != 0 and os.path.samestat(status, os.fstat(1))
 
 
 def _flush(stream: TextIO) -> None:

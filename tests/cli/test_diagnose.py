@@ -27,7 +27,7 @@ def run(tmp_path, monkeypatch):
 
 
 @pytest.mark.slow
-def test_a_pass_fills_the_folder_and_exits_with_0(run, capsys):
+def test_a_pass_writes_a_report_plots_and_netcdf_and_exits_with_0(run, capsys):
     assert run() == 0
     out, err = capsys.readouterr()
     folder = Path("model-diagnosis")

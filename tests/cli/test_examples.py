@@ -1,5 +1,6 @@
 """`privsample example`."""
 
+import os
 from pathlib import Path
 
 import pytest
@@ -24,6 +25,7 @@ def test_each_listed_example_can_be_written_twice(capsys):
     assert Path("rows.csv").read_text().startswith("subject,")
 
 
+@pytest.mark.skipif(os.name != "posix", reason="Windows lets few users make links")
 def test_nothing_is_written_over_a_file_or_through_a_link(capsys):
     Path("rows.csv").write_text("mine")
     Path("demo.py").symlink_to("elsewhere")

@@ -11,6 +11,7 @@ from pathlib import Path
 import jax
 import numpy as np
 import pytest
+from jax.experimental.compilation_cache import compilation_cache
 
 from privsample_ppl.cli import main
 
@@ -170,11 +171,13 @@ def test_the_cache_is_the_same_whatever_the_clients_data_or_size(cached):
 
 
 def test_nothing_is_cached_for_a_function_or_on_request(cached, tmp_path):
+    before = jax.config.jax_compilation_cache_dir
     jax.config.update("jax_compilation_cache_dir", str(tmp_path / "cache"))
     try:
         assert cached("client = lambda x: -((x - np.arange(5.0)) ** 2).sum()") == set()
     finally:
-        jax.config.update("jax_compilation_cache_dir", None)
+        jax.config.update("jax_compilation_cache_dir", before)
+        compilation_cache.reset_cache()
     assert cached("client = dist.Normal(1.0)", "--no-cache") == set()
 
 
