@@ -29,12 +29,12 @@ def short_chain(mechanism: Mechanism, mean: float, count: int, seed: int) -> NDA
     """The ends of ten random-walk Metropolis steps on the right q, from the client's mode."""
     rng = np.random.default_rng(seed)
     q = mechanism.distribution(dist.Normal(mean, 1.0))
-    position = np.full(count, mean)
+    current = np.full(count, mean)
     for _ in range(10):
-        proposal = position + 0.5 * rng.normal(size=count)
-        accept = np.log(rng.random(count)) < q.log_prob(proposal) - q.log_prob(position)
-        position = np.where(accept, proposal, position)
-    return position
+        proposal = current + 0.5 * rng.normal(size=count)
+        accept = np.log(rng.random(count)) < q.log_prob(proposal) - q.log_prob(current)
+        current = np.where(accept, proposal, current)
+    return current
 
 
 def main(count: int = 40_000) -> None:

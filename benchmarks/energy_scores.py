@@ -82,8 +82,8 @@ class Judge:
         return np.mean(found, axis=0)
 
     def _quantiles(self, rows: NDArray) -> NDArray:
-        places = ((np.arange(COUNT) + 0.5) / COUNT * len(rows)).astype(int)
-        return np.sort(self._directions @ rows.T, axis=1)[:, places]
+        ranks = ((np.arange(COUNT) + 0.5) / COUNT * len(rows)).astype(int)
+        return np.sort(self._directions @ rows.T, axis=1)[:, ranks]
 
 
 def energy(public: pd.DataFrame, groups: list[NDArray], judge: Judge, epsilon: int) -> NDArray:

@@ -227,10 +227,10 @@ def _axes(ax: Axes | None) -> Axes:
 def _finished(ax: Axes, note: str) -> Axes:
     # A density can fill any corner, so its legend stands above it.
     above = {"loc": "lower left", "bbox_to_anchor": (0, 1), "ncols": 4, "borderaxespad": 0}
-    place: dict[str, Any] = above | {"columnspacing": 1} if note == NOTICE else {}
-    for text in ax.legend(frameon=False, **place).get_texts():
+    layout: dict[str, Any] = above | {"columnspacing": 1} if note == NOTICE else {}
+    for text in ax.legend(frameon=False, **layout).get_texts():
         text.set_parse_math(False)
-    pad = 22 if place else None
+    pad = 22 if layout else None
     ax.set_title(note, loc="right", pad=pad, fontsize="small", color=_REFERENCE, parse_math=False)
     ax.spines[["top", "right"]].set_visible(False)
     return ax

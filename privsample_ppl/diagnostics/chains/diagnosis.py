@@ -18,7 +18,7 @@ from privsample_ppl.diagnostics.chains.draw_statistics import (
     unbounded,
 )
 from privsample_ppl.diagnostics.chains.report import COLUMNS, Diagnosis
-from privsample_ppl.diagnostics.chains.runs import MIN_DRAWS, Run, read_chains, run_chains
+from privsample_ppl.diagnostics.chains.runs import MIN_DRAWS, Chains, read_chains, run_chains
 from privsample_ppl.diagnostics.chains.tempered_runs import log_z_spread, run_tempered
 from privsample_ppl.diagnostics.exact.numpy_densities import check_law
 from privsample_ppl.distributions.phi import FAR_UPPER
@@ -86,7 +86,7 @@ def diagnose(
         return _diagnosis(q, source, run, keys)
 
 
-def _diagnosis(q: PrivateDistribution, source: str, run: Run, keys: list[Array]) -> Diagnosis:
+def _diagnosis(q: PrivateDistribution, source: str, run: Chains, keys: list[Array]) -> Diagnosis:
     # Where the runs end at β, a nat of the reference's mass is worth 1/β nats of log w.
     beta = np.nan_to_num(run.tempering["beta"]).max() if run.tempering else 0.0
     evidence = gather(q, run.draws, keys[0], verdict.TEMPERED_ERROR / beta if beta else 0.0)

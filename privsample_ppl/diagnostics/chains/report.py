@@ -12,7 +12,7 @@ from numpy.typing import NDArray
 from privsample_ppl import arviz_bridge, files
 from privsample_ppl.diagnostics import plots
 from privsample_ppl.diagnostics.chains.draw_statistics import LOG_RATIO, Evidence, unbounded
-from privsample_ppl.diagnostics.chains.runs import Run
+from privsample_ppl.diagnostics.chains.runs import Chains
 from privsample_ppl.diagnostics.chains.verdict import Check
 
 _ROWS_SHOWN = 6
@@ -32,15 +32,21 @@ class Diagnosis:
     """A verdict on some chains, from `diagnose`. It depends on the client: not for release.
 
     Attributes:
-        summary: A row for each coordinate, for log w and for log h: mean, sd, MCSE, ESS, R-hat,
-            and `z`, the largest distance of its distribution function from the truth.
+        summary: A DataFrame with a row for each coordinate, for log w and for log h. It has the
+            mean, sd, MCSE, bulk and tail ESS, R-hat, and `z`: the largest distance of the
+            distribution function from the truth, in standard errors.
         data: The draws in `posterior["x"]`, and facts about each in `sample_stats`. It is an
             `InferenceData` on ArviZ 0.23, and a `DataTree` on 1.x. Tempered draws add the group
             `tempering`, whose `draw` counts runs.
     """
 
     def __init__(
-        self, source: str, run: Run, evidence: Evidence, summary: pd.DataFrame, checks: list[Check]
+        self,
+        source: str,
+        run: Chains,
+        evidence: Evidence,
+        summary: pd.DataFrame,
+        checks: list[Check],
     ) -> None:
         self._source, self._evidence, self._checks = source, evidence, checks
         self._stats = run.stats | {"clip": evidence.clip, LOG_RATIO: self._trace(LOG_RATIO)}
@@ -72,7 +78,7 @@ class Diagnosis:
         files.write_atomically(path, arviz_bridge.as_netcdf(self.data))
 
     def plot(self, *, figure: Figure | None = None) -> Figure:
-        """For log w and the two coordinates that fit worst: the traces, and their histogram."""
+        """Plot traces beside independent draws, for log w and the two worst coordinates."""
         evidence = self._evidence
         coordinates = [name for name in self._worst_first() if name not in evidence.names[-2:]]
         names = [LOG_RATIO, *coordinates[:2]]

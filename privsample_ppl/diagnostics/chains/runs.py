@@ -28,7 +28,7 @@ _SHARED_FIELDS = {
 _NUTS_FIELDS = {"acceptance_rate": "accept_prob", "tree_depth": "tree_depth", "energy": "energy"}
 
 
-class Run(NamedTuple):
+class Chains(NamedTuple):
     """Draws of shape (chain, draw, *event), and what the sampler reported about each.
 
     Tempered draws also have facts about each stage, of shape (chain, run, stage).
@@ -46,8 +46,8 @@ def run_chains(
     shape: tuple[int, int],
     num_warmup: int,
     task: Task,
-) -> Run:
-    """`shape` = (chains, draws), each chain from its own draw of the reference.
+) -> Chains:
+    """Run chains on `q`, each from its own draw of the reference. `shape` is (chains, draws).
 
     NumPyro's `MCMC` would compile again for every call. Stepping the kernel here compiles once
     for each shape of client, and can be interrupted.
@@ -65,10 +65,10 @@ def run_chains(
     named = dict(zip(fields, stats, strict=True)) | {"lp": np.asarray(q.log_prob(draws))}
     if method == "nuts":
         named["reached_max_tree_depth"] = named["tree_depth"] >= MAX_DOUBLINGS
-    return Run(draws, named)
+    return Chains(draws, named)
 
 
-def read_chains(chains: Any, q: PrivateDistribution) -> Run:
+def read_chains(chains: Any, q: PrivateDistribution) -> Chains:
     """The draws in an array, a NumPyro `MCMC` or ArviZ data, and any divergences among them."""
     reported: Mapping = {}
     if isinstance(chains, MCMC):
@@ -100,7 +100,7 @@ def read_chains(chains: Any, q: PrivateDistribution) -> Run:
             f"draws each; got shape {draws.shape}. Keep the chains apart, on the first axis."
         )
     stats = {"diverging": _by_chain(reported["diverging"])} if "diverging" in reported else {}
-    return Run(draws, stats)
+    return Chains(draws, stats)
 
 
 def _by_chain(values: Any) -> NDArray:

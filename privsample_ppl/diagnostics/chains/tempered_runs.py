@@ -7,7 +7,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from privsample_ppl.compiling.packing import pack, widened
-from privsample_ppl.diagnostics.chains.runs import Run
+from privsample_ppl.diagnostics.chains.runs import Chains
 from privsample_ppl.distributions.private import PrivateDistribution
 from privsample_ppl.mcmc.tempering.choice import winner
 from privsample_ppl.mcmc.tempering.pilot import effective_share, pilot
@@ -25,8 +25,11 @@ _STAGE_FIELDS = ("beta", "ess", "acceptance_rate", "num_moves", "log_z")
 
 def run_tempered(
     q: PrivateDistribution, method: str, seed: int, shape: tuple[int, int], task: Task
-) -> Run:
-    """`shape` = (chains, draws). Each chain has a pilot of its own, and several runs."""
+) -> Chains:
+    """Draw as tempered releases do. `shape` is (chains, draws).
+
+    Each chain plans its temperatures with a pilot of its own, and then makes several runs.
+    """
     target, randomness = q.target(), Randomness(seed)
     band = Band(float(q.phi.alpha), float(q.phi.log_upper - q.phi.log_lower))
     num_runs = max(4, math.ceil(shape[1] / _DRAWS_PER_RUN))
@@ -36,14 +39,14 @@ def run_tempered(
         swarm = Swarm(widened(pack(target.client)), widened(pack(target.reference)), 0, method)
         for _ in range(shape[0]):
             plan = pilot(swarm, band.log_upper, randomness, lambda gone: None).plan
-            for places in np.array_split(np.arange(shape[1]), num_runs):
+            for indices in np.array_split(np.arange(shape[1]), num_runs):
                 steps = list(run(plan, swarm, randomness))
                 records.append(_record(plan, steps))
                 fresh, last = swarm.fresh(randomness).values, steps[-1] if steps else None
                 wanted = positions(last, band, q.phi) if last else np.empty(0)
-                for value in fresh[: len(places)]:
-                    place = winner(band, last.log_shares, wanted, randomness) if last else None
-                    draws.append(_draw(last, place, value))
+                for value in fresh[: len(indices)]:
+                    index = winner(band, last.log_shares, wanted, randomness) if last else None
+                    draws.append(_draw(last, index, value))
                 task.advance()
 
     values, *columns = (
@@ -52,16 +55,18 @@ def run_tempered(
     names = ("refresh_acceptance", "acceptance_rate", "diverging", "n_steps", "tree_depth")
     stats = dict(zip(names if method == "nuts" else names[:4], columns, strict=False))
     values = values.astype(jax.dtypes.canonicalize_dtype(float))
-    return Run(values, stats | {"lp": np.asarray(q.log_prob(values))}, _padded(records, shape[0]))
+    return Chains(
+        values, stats | {"lp": np.asarray(q.log_prob(values))}, _padded(records, shape[0])
+    )
 
 
-def _draw(last: Step | None, place: int | None, fresh: NDArray) -> tuple[object, ...]:
+def _draw(last: Step | None, index: int | None, fresh: NDArray) -> tuple[object, ...]:
     """A value, whether it is a fresh draw, and facts about its last move."""
-    if last is None or place is None:
+    if last is None or index is None:
         return np.array(fresh), 1.0, math.nan, False, 0, 0
     move = last.feedback.moves
     facts = move.accept_prob, move.diverging, move.num_steps, move.tree_depth
-    return np.array(last.particles.values[place]), 0.0, *(each[place] for each in facts)
+    return np.array(last.particles.values[index]), 0.0, *(each[index] for each in facts)
 
 
 def _record(plan: Plan, steps: list[Step]) -> NDArray:

@@ -9,7 +9,7 @@ from scipy.interpolate import PchipInterpolator
 
 from privsample_ppl.diagnostics.exact.integrands import NO_MASS, Divergence, Integrand, integrand
 from privsample_ppl.diagnostics.exact.numpy_densities import NOT_FOR_RELEASE, Pair, check_law
-from privsample_ppl.diagnostics.exact.quadrature import MAX_POINTS, MIN_POINTS, Table, tabulate
+from privsample_ppl.diagnostics.exact.quadrature import MAX_POINTS, MIN_POINTS, MassTable, tabulate
 from privsample_ppl.distributions.private import PrivateDistribution
 from privsample_ppl.errors import whole_number
 from privsample_ppl.mechanisms.risk import Generator
@@ -23,7 +23,8 @@ def exact_grid(q: PrivateDistribution, *, num_points: int | None = None) -> "Gri
 
     Args:
         q: The private distribution of one client, in at most three dimensions.
-        num_points: About how many points to use. The default is 8,192, 512² or 128³.
+        num_points: About how many points to use. The default is 8,192, 512² or 128³, and the
+            most is 2²³.
     """
     check_law(q, private=True)
     return Grid(Pair(q), num_points)
@@ -56,7 +57,7 @@ class Grid:
 
     @property
     def client_mass(self) -> NDArray | None:
-        """The same under the client, unless its mass runs off the grid."""
+        """Each node's probability under the client, or None if its mass runs off the grid."""
         mass = np.exp(self._table.logs.client)
         return mass if self._is_contained(mass) else None
 
@@ -88,7 +89,7 @@ class Grid:
         return max(0.0, -math.expm1(self._table.logs.client_total))
 
     def density(self, value: ArrayLike | None = None) -> NDArray:
-        """q at any points, or at the grid's own."""
+        """The private density q at these points, or by default at the grid's nodes."""
         value = self.points if value is None else np.asarray(value)
         rank = value.ndim - len(self.event_shape)
         if rank < 0 or value.shape[rank:] != self.event_shape:
@@ -114,6 +115,7 @@ class Grid:
         return self.integrate(integrand(f, epsilon))
 
     def integrate(self, terms: Integrand) -> Divergence:
+        """The f-divergence with this integrand, and its error from the coarser grids."""
         table, client = self._table, self._pair.client
         is_proper = client.is_normalised or self.client_mass is not None
         if not is_proper:
@@ -131,7 +133,7 @@ class Grid:
         heavy = is_cut_off or not error < max(1.0, value) / 2
         return Divergence(max(value, 0.0), float(error), "grid", heavy)
 
-    def _terms(self, table: Table, terms: Integrand) -> tuple[NDArray, float]:
+    def _terms(self, table: MassTable, terms: Integrand) -> tuple[NDArray, float]:
         """The integrand at the nodes, and its integral off the reference's support."""
         if not self._leaks:
             return terms(table.logs.client, table.logs.private), 0.0
@@ -145,28 +147,29 @@ class Grid:
         return bool(inner.sum() > (1 - 1e-4) * mass.sum())
 
     def densities(self, points: NDArray) -> tuple[NDArray, NDArray, NDArray]:
-        """p, h and q at each row."""
+        """The densities of the client, the reference and the private law, at each row."""
         logs = self._pair.logs(points if self.is_discrete else points.astype(float))
         log_total = 0.0 if self._pair.client.is_normalised else self._table.logs.client_total
         log_private = logs.reference + self._pair.clip.log_phi(logs.ratio, self._table.logs.level)
         with np.errstate(all="ignore"):
             return np.exp(logs.client - log_total), np.exp(logs.reference), np.exp(log_private)
 
-    def _cdf(self, table: Table, value: NDArray, coordinate: int) -> NDArray:
+    def _cdf(self, table: MassTable, value: NDArray, coordinate: int) -> NDArray:
         knots, cumulative = self._cumulative(table, coordinate)
         if self.is_discrete:
             return np.r_[0.0, cumulative][np.searchsorted(knots, value, side="right")]
         with np.errstate(over="ignore"):
             return PchipInterpolator(knots, cumulative)(np.clip(value, knots[0], knots[-1]))
 
-    def _cumulative(self, table: Table, coordinate: int) -> tuple[NDArray, NDArray]:
+    def _cumulative(self, table: MassTable, coordinate: int) -> tuple[NDArray, NDArray]:
         """Rising values of one coordinate, and its CDF there."""
         size = math.prod(self.event_shape)
         coordinate = whole_number("coordinate", coordinate, 0, size - 1)
         mass = np.exp(table.logs.private)
         if table.knots is None:
-            knots, place = np.unique(table.centres.reshape(-1, size)[:, coordinate], False, True)
-            shares = np.bincount(place, mass.ravel())
+            values = table.centres.reshape(-1, size)[:, coordinate]
+            knots, knot_indices = np.unique(values, return_inverse=True)
+            shares = np.bincount(knot_indices, mass.ravel())
             if self.is_discrete:
                 return knots, np.minimum(shares.cumsum(), 1.0)
             # The coordinate cuts across the cells, so nodes are pooled into quantiles.

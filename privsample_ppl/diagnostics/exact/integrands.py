@@ -26,7 +26,8 @@ class Divergence:
     """D_f(P ‖ Q), which depends on the client and is not for release.
 
     Attributes:
-        value: A number, or an array with the batch shape of the clients.
+        value: A number, or an array with the batch shape of the clients. `float(result)` gives
+            the number too.
         error: One standard error for Monte Carlo; for a grid, the change from coarser grids.
         method: "grid" or "monte_carlo".
         heavy_tails: True where `error` cannot be trusted, and the truth may be far larger.

@@ -24,7 +24,7 @@ _GROUPS = 32
 class Sample:
     """A pair on random points. A client that cannot be sampled gets the reference's draws alone.
 
-    With `max_nats`, particles that are tempered that far take the place of the reference's draws.
+    With `max_nats`, particles that are tempered that far replace the reference's draws.
     """
 
     def __init__(

@@ -205,11 +205,11 @@ def _widened(leaf: Any) -> NDArray:
 
 
 @compiled()
-def _log_density(packed: Any, position: Array, points: Array) -> Array:
-    return chunked_map(partial(log_density, element(packed.unpack(), position)), points)
+def _log_density(packed: Any, index: Array, points: Array) -> Array:
+    return chunked_map(partial(log_density, element(packed.unpack(), index)), points)
 
 
 @compiled(3)
-def _draw(packed: Any, position: Array, key_data: Array, count: int) -> Array:
+def _draw(packed: Any, index: Array, key_data: Array, count: int) -> Array:
     key = jax.random.wrap_key_data(key_data, impl="threefry2x32")
-    return draw(element(packed.unpack(), position), key, count)
+    return draw(element(packed.unpack(), index), key, count)

@@ -33,8 +33,10 @@ class NoGridError(ValueError):
 
 
 @dataclass(frozen=True)
-class Table:
-    """A pair on one rule. Arrays have one axis for each dimension.
+class MassTable:
+    """The masses of a client, its reference and its private law under one quadrature rule.
+
+    Arrays have one axis for each dimension.
 
     Attributes:
         points: The nodes.
@@ -49,8 +51,11 @@ class Table:
     centres: NDArray
 
 
-def tabulate(pair: Pair, draws: NDArray | None, num_points: int | None) -> list[Table]:
-    """The pair on the finest rule, then on any coarser ones. `draws` are the client's."""
+def tabulate(pair: Pair, draws: NDArray | None, num_points: int | None) -> list[MassTable]:
+    """Tabulate the densities on the finest grid, and then on any coarser ones.
+
+    The coarser grids serve to estimate the error. `draws` are the client's, and show where to look.
+    """
     if pair.support.is_discrete:
         return [_lattice(pair, draws)]
     space = _Space(pair)
@@ -104,7 +109,7 @@ class _Space:
                 rows.append(np.arcsinh((marks - self.centre) / self.spread))
         return [np.unique(column) for column in np.concatenate(rows).T]
 
-    def table(self, edges: list[NDArray]) -> Table:
+    def table(self, edges: list[NDArray]) -> MassTable:
         """The pair at two Gauss–Legendre nodes in each cell of each axis."""
         nodes, widths = zip(*map(_nodes, edges), strict=True)
         with np.errstate(divide="ignore"):
@@ -117,12 +122,14 @@ class _Space:
         points = points.reshape(*log_volume.shape, *points.shape[1:])
         if not self.is_box:
             middles = [_nodes(own, np.array([0.25, 0.75]))[0] for own in edges]
-            return Table(points, logs, None, self._constrained(_mesh(self._stretched(middles)))[0])
+            return MassTable(
+                points, logs, None, self._constrained(_mesh(self._stretched(middles)))[0]
+            )
         rows = np.arange(max(map(len, edges)))
         padded = np.stack([own.take(rows, mode="clip") for own in self._stretched(edges)], -1)
         columns = self._constrained(padded)[0].reshape(len(rows), -1).T
         knots = [column[: len(own)] for column, own in zip(columns, edges, strict=True)]
-        return Table(points, logs, knots, points)
+        return MassTable(points, logs, knots, points)
 
     def _stretched(self, axes: Sequence[NDArray]) -> list[NDArray]:
         return [self.centre[axis] + self.spread[axis] * np.sinh(u) for axis, u in enumerate(axes)]
@@ -160,12 +167,13 @@ def _inverse(transform: Transform, points: Array) -> Array:
     return transform.inv(points)
 
 
-def _nodes(edges: NDArray, places: NDArray = _GAUSS) -> tuple[NDArray, NDArray]:
+def _nodes(edges: NDArray, fractions: NDArray = _GAUSS) -> tuple[NDArray, NDArray]:
+    """Two nodes in each cell, at these fractions of its width, and their quadrature weights."""
     widths = np.diff(edges)
-    return (edges[:-1, None] + widths[:, None] * places).ravel(), np.repeat(widths / 2, 2)
+    return (edges[:-1, None] + widths[:, None] * fractions).ravel(), np.repeat(widths / 2, 2)
 
 
-def _refined(table: Table, axis: int, edges: NDArray, cells: int) -> NDArray:
+def _refined(table: MassTable, axis: int, edges: NDArray, cells: int) -> NDArray:
     """`edges`, with more of them where the three densities are farthest from straight."""
     count = min(math.ceil((_GROWTH - 1) * len(edges)), cells + 1 - len(edges))
     if count <= 0:
@@ -183,11 +191,11 @@ def _refined(table: Table, axis: int, edges: NDArray, cells: int) -> NDArray:
     # A cell in k pieces has 1/k² of its error, and each cut goes where it gains the most.
     gains = np.outer(score, -np.diff(1.0 / np.arange(1, 9) ** 2))
     cuts = np.bincount(np.argpartition(-gains.ravel(), count)[:count] // 7, minlength=len(score))
-    places = np.r_[0, np.cumsum(cuts + 1)]
-    return np.interp(np.arange(places[-1] + 1), places, edges)
+    new_indices = np.r_[0, np.cumsum(cuts + 1)]
+    return np.interp(np.arange(new_indices[-1] + 1), new_indices, edges)
 
 
-def _lattice(pair: Pair, draws: NDArray | None) -> Table:
+def _lattice(pair: Pair, draws: NDArray | None) -> MassTable:
     """Every outcome of a finite space, or the integers in a wide box around the draws."""
     reference = pair.reference.batch
     if is_finite(reference) and not reference.batch_shape:
@@ -206,8 +214,10 @@ def _lattice(pair: Pair, draws: NDArray | None) -> Table:
     return _listed(pair, points[pair.covers(points)])
 
 
-def _listed(pair: Pair, points: NDArray) -> Table:
-    return Table(points, pair.clip.masses(pair.logs(points), np.zeros(len(points))), None, points)
+def _listed(pair: Pair, points: NDArray) -> MassTable:
+    return MassTable(
+        points, pair.clip.masses(pair.logs(points), np.zeros(len(points))), None, points
+    )
 
 
 def _mesh(axes: list[NDArray]) -> NDArray:

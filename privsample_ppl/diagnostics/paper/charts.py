@@ -34,9 +34,9 @@ def plot_comparison(table: pd.DataFrame, *, figure: Figure | None = None) -> Fig
         panel = rows[(rows["notion"] == notion) & (rows["f"] == f)]
         budgets = np.unique(panel["budget"])
         groups = dict(list(panel.groupby(["universe", "mechanism"])))
-        for place, sampler in enumerate(key for key in _COLOURS if key in groups):
+        for index, sampler in enumerate(key for key in _COLOURS if key in groups):
             bars, width = groups[sampler], 0.8 / len(groups)
-            x = np.searchsorted(budgets, bars["budget"]) - 0.4 + (place + 0.5) * width
+            x = np.searchsorted(budgets, bars["budget"]) - 0.4 + (index + 0.5) * width
             handles[" ".join(sampler)] = ax.bar(x, bars["value"], width, color=_COLOURS[sampler])
             if bars["published"].notna().any():
                 marks = ax.plot(x, bars["published"], "kD", markersize=3, clip_on=False)

@@ -76,6 +76,7 @@ def laplace_mixtures(
 
     All clients are ranked on one set of quasi-random points, which also gives the `mean` over
     them. The worst is then measured again as `divergence` would, which gives `value` and `error`.
+    The result is a DataFrame like that of `finite_space`, with those columns and `published`.
 
     Args:
         dim: The dimension, up to 1,000.
