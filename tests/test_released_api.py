@@ -3,6 +3,7 @@
 import functools
 import inspect
 import re
+from types import SimpleNamespace
 
 import numpyro
 import numpyro.distributions as dist
@@ -11,16 +12,27 @@ import pytest
 import privsample_ppl as ps
 import privsample_ppl.diagnostics.paper
 from privsample_ppl.cli import main
+from privsample_ppl.population.estimate import Estimate
+from privsample_ppl.population.likelihood import Likelihood
 
-READING = "encoding=None, decimal=None, progress=False"
+READING = (
+    "encoding=None, decimal=None, progress=False, row_per_client=False, sheet=None, "
+    "date_order=None, keep_text=()"
+)
 # The default mechanism was "clip". It may improve, so long as the same columns come out.
-TABLE = "client_column=None, columns=None, num_samples=1, mechanism='energy'"
+TABLE = (
+    "client_column=None, columns=None, num_samples=1, mechanism='energy', all_columns=False, "
+    "kinds=None, levels=None, ranges=None"
+)
+RELEASING = (
+    "self, client, method='pool', *, insecure_seed=None, pool_size=None, pool=None, "
+    "progress=False, shuffle=False"
+)
 MECHANISM = {
     "": "privacy, universe, *, num_samples=None",
     ".worst_case_risk": "self, f",
     ".distribution": "self, client, *, method='pool', num_points=None",
-    ".release": "self, client, method='pool', *, insecure_seed=None, pool_size=None, pool=None, "
-    "progress=False",
+    ".release": RELEASING,
 }
 LAW = {".log_prob": "self, value", ".sample": "self, key, sample_shape=()"}
 SIGNATURES = {
@@ -28,6 +40,8 @@ SIGNATURES = {
     "ApproxLDP": "epsilon, delta",
     "GaussianLDP": "nu",
     "FunctionalLDP": "tradeoff",
+    "ShuffledDP": "epsilon, delta, num_clients",
+    "ShuffledDP.tradeoff": "self, false_alarm",
     **{
         f"{name}.tradeoff": "self, false_alarm"
         for name in ("PureLDP", "ApproxLDP", "GaussianLDP", "FunctionalLDP", "Band", "Guarantee")
@@ -36,7 +50,7 @@ SIGNATURES = {
     "Universe.finite": "k",
     "Universe.laplace_mixtures": "dim, scale=1, radius=1",
     "Universe.gaussian_mixtures": "dim, scale=1, radius=1",
-    "Neighborhood": "reference, gamma",
+    "Neighborhood": "reference, gamma=None",
     "FlatTopGaussian": "dim, scale=1, radius=1",
     **{
         name + member: signature
@@ -47,6 +61,28 @@ SIGNATURES = {
         for name in names
         for member, signature in members.items()
     },
+    "ClippedDistribution.cdf": "self, value",
+    "ClippedDistribution.icdf": "self, q",
+    "MixtureDistribution.cdf": "self, value",
+    "MixtureDistribution.icdf": "self, q",
+    "Samples": "points, weights=None",
+    "Samples.from_arviz": "data, var_names=None, *, group='posterior'",
+    "NumPyDensity": "function, *, vectorized=False, sampler=None",
+    "EnergyMechanism": "privacy, universe, *, num_samples=None, metric=None",
+    "EnergyMechanism.release": RELEASING,
+    "PopulationMechanism": "privacy, universe, *, num_samples=None",
+    "PopulationMechanism.release": RELEASING,
+    "PopulationMechanism.estimate": "self, releases, *, progress=False",
+    "PopulationMechanism.likelihood": "self, releases, rows=None",
+    "Estimate.summary": "self, level=0.9",
+    "Estimate.mean": "self, quantity, level=0.9",
+    "Estimate.quantile": "self, quantity, q, level=0.9",
+    "Estimate.correlation": "self, first, second, level=0.9",
+    "Estimate.synthetic": "self, count=None",
+    "Estimate.plot": "self, *, figure=None",
+    "Estimate.to_arviz": "self, **quantities",
+    "Likelihood.log_prob": "self, weights",
+    "Guarantee.shuffled": "self, num_clients, delta",
     "Band.delta": "self, epsilon",
     "Guarantee.delta": "self, epsilon",
     "Guarantee.epsilon_at": "self, delta",
@@ -54,7 +90,7 @@ SIGNATURES = {
     "RefreshSlice": "q, *, num_refreshes=None",
     "divergence": "client, q, f='kl', *, epsilon=None, method='auto', num_points=None, seed=0",
     "diagnose": "q, method='nuts', num_chains=4, num_samples=1000, seed=0, *, num_warmup=200, "
-    "chains=None, progress=False",
+    "chains=None, progress=False, route=None",
     "bayes.Model": "model, /, *args, observed=(), **kwargs",
     "bayes.Model.prior": "self",
     "bayes.Model.reference": "self, sites",
@@ -67,15 +103,17 @@ SIGNATURES = {
     "diagnostics.audit": "mechanism, first, second, *, method='pool', num_releases=10_000, "
     "confidence=0.95, seed=None",
     "diagnostics.audit_releases": "first, second, *, score=None, confidence=0.95",
-    "diagnostics.Diagnosis.plot": "self",
+    "diagnostics.Diagnosis.plot": "self, *, figure=None",
     "diagnostics.Diagnosis.save": "self, path",
+    "diagnostics.forecast": "client, reference, epsilons=(1, 2, 4, 8, 16, 32, 64), *, gamma=None, "
+    "num_samples=1, mechanism='clip', seed=0",
     "diagnostics.exact_grid": "q, *, num_points=None",
     "diagnostics.Grid.density": "self, value=None",
     "diagnostics.Grid.cdf": "self, value, coordinate=0",
     "diagnostics.Grid.marginal": "self, coordinate=0",
     "diagnostics.Grid.divergence": "self, f, *, epsilon=None",
     "diagnostics.plot_density": "q, *, ax=None",
-    "diagnostics.plot_panels": "q, *, figure=None",
+    "diagnostics.plot_panels": "q, *, figure=None, relative=False",
     "diagnostics.plot_draws": "q, draws, *, coordinate=0, ax=None",
     "diagnostics.plot_tradeoff": "mechanism, *, ax=None",
     "diagnostics.plot_risk": "universe, f='kl', *, notion=ps.PureLDP, budgets=None, ax=None",
@@ -83,52 +121,71 @@ SIGNATURES = {
     "diagnostics.paper.finite_space": "k=20",
     "diagnostics.paper.laplace_mixtures": "dim=1, *, num_clients=100, means='ball', "
     "global_gamma=None",
-    "diagnostics.paper.plot_comparison": "table",
+    "diagnostics.paper.plot_comparison": "table, *, figure=None",
     "tables.fit": f"public, privacy, *, {TABLE}, gamma=None, {READING}",
     "tables.load": "path, *, max_epsilon=None",
     "tables.evaluate": f"public, test=None, *, epsilons=(1, 2, 4, 8), {TABLE}, {READING}",
     "tables.TableMechanism.save": "self, path",
     "tables.TableMechanism.to_json": "self",
     "tables.TableMechanism.release": "self, rows, *, client_column=None, method='pool', "
-    f"insecure_seed=None, {READING}",
+    f"insecure_seed=None, shuffle=False, {READING}",
+    "tables.TableMechanism.describe": "self",
+    "tables.TableMechanism.estimate": "self, releases, *, client_column=None, progress=False",
+    "tables.TableMechanism.likelihood": "self, releases, rows=None, *, client_column=None",
+    "tables.TableMechanism.shuffle": "self, releases, *, client_column=None",
     "tables.TableRelease.to_csv": "self",
 }
 
-RELEASE = "value guarantee method band insecure"
+RELEASE = "value guarantee method band insecure route index sites"
 ATTRIBUTES = {
     "Universe": "reference c1 c2",
     "Neighborhood": "reference c1 c2 gamma",
     "FlatTopGaussian": "log_mass",
     "ClipMechanism": "privacy universe num_samples band guarantee mixing_weight",
     "MixtureMechanism": "privacy universe num_samples band guarantee mixing_weight",
+    "EnergyMechanism": "privacy universe num_samples band guarantee",
+    "PopulationMechanism": "privacy universe num_samples band guarantee",
+    "Samples": "points weights event_shape",
+    "Estimate": "num_releases left_out doubts",
+    "Likelihood": "rows",
     "Release": RELEASE,
     "Guarantee": "num_samples band epsilon nu",
     "Band": "lower upper log_lower log_upper epsilon alpha",
-    "ClippedDistribution": "client reference log_scale log_prob_error",
-    "MixtureDistribution": "client reference log_scale log_prob_error",
+    "ClippedDistribution": "client reference log_scale log_prob_error mean variance",
+    "MixtureDistribution": "client reference log_scale log_prob_error mean variance",
     "bayes.Model": "shapes",
     "diagnostics.Audit": "epsilon confidence claimed rates",
     "diagnostics.Diagnosis": "ok reasons summary data",
     "diagnostics.Divergence": "value method error heavy_tails __float__",
+    "diagnostics.Forecast": "nats error reliable table",
     "diagnostics.Grid": "points mass log_scale error outside client_outside",
-    "tables.TableMechanism": "columns privacy guarantee gamma",
+    "tables.TableMechanism": "columns privacy guarantee gamma kind",
     "tables.TableRelease": f"{RELEASE} table",
 }
 
-PRIVACY = "--epsilon --delta --nu --gamma --mechanism=clip,mixture"
-FILES = "--client-column --columns --encoding --decimal --samples --output"
+PRIVACY = "--epsilon --delta --nu --shuffled-clients --gamma --mechanism=clip,mixture,energy"
+FILES = (
+    "--client-column --columns --encoding --decimal --samples --output --row-per-client "
+    "--all-columns --kind --levels --range --date-order=dmy,mdy --sheet --keep-text"
+)
 FLAGS = {
     "": "--help --version",
     "release": f"{PRIVACY} {FILES} --method=pool,nuts,slice --no-cache --insecure-seed --public "
-    "--mechanism-file --max-epsilon",
+    "--mechanism-file --max-epsilon --shuffle --site-names --for=client,population",
     "diagnose": f"{PRIVACY} --output --method=nuts,slice --chains --draws --warmup --seed --client",
-    "fit": f"{PRIVACY} {FILES}",
-    "evaluate": f"{FILES} --epsilon --mechanism=clip,mixture --test --plot",
+    "fit": f"{PRIVACY} {FILES} --for=client,population",
+    "evaluate": f"{FILES} --epsilon --mechanism=clip,mixture,energy --test --plot --client",
+    "shuffle": "--mechanism-file --client-column --output",
+    "estimate": "--mechanism-file --client-column --level --output --synthetic --synthetic-rows "
+    "--plot",
 }
 
 
 def find(name):
-    return functools.reduce(getattr, name.split("."), privsample_ppl)
+    # Users get objects of these two classes, but never name them.
+    names = SimpleNamespace(Estimate=Estimate, Likelihood=Likelihood)
+    home = names if hasattr(names, name.partition(".")[0]) else privsample_ppl
+    return functools.reduce(getattr, name.split("."), home)
 
 
 def breaks(released, function):
@@ -136,13 +193,13 @@ def breaks(released, function):
     old = inspect.signature(eval(f"lambda {released}: None", {"ps": ps})).parameters
     new = inspect.signature(function).parameters
     found = []
-    for place, (name, was) in enumerate(old.items()):
+    for index, (name, was) in enumerate(old.items()):
         now = new.get(name)
-        is_placed = was.kind <= was.POSITIONAL_OR_KEYWORD
+        is_positional = was.kind <= was.POSITIONAL_OR_KEYWORD
         if (
             now is None
             or now.kind != was.kind
-            or (is_placed and list(new).index(name) != place)
+            or (is_positional and list(new).index(name) != index)
             or (was.default is not was.empty and now.default != was.default)
         ):
             found.append(name)
