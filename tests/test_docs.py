@@ -9,7 +9,9 @@ from pathlib import Path
 import jax
 import pytest
 
+import privsample_ppl as ps
 from privsample_ppl.cli import main
+from privsample_ppl.diagnostics import paper
 
 ROOT = Path(__file__).parents[1]
 PAGES = sorted([*ROOT.glob("*.md"), *ROOT.glob("docs/*.md")])
@@ -59,6 +61,14 @@ def test_links_resolve(page):
         if anchor:
             headings = re.findall(r"^#+ (.*)", target.read_text("utf-8"), re.MULTILINE)
             assert anchor in [re.sub(r"[^\w -]", "", h.lower()).replace(" ", "-") for h in headings]
+
+
+def test_the_api_page_names_everything_public():
+    api = (ROOT / "docs" / "api.md").read_text("utf-8")
+    modules = {"ps": ps, "ps.diagnostics.paper": paper}
+    modules |= {f"ps.{each}": getattr(ps, each) for each in ("bayes", "diagnostics", "tables")}
+    public = {f"{path}.{each}" for path, module in modules.items() for each in module.__all__}
+    assert set(re.findall(r"`(ps\.[\w.]+)(?:\(…\))?`", api)) == public
 
 
 @pytest.mark.slow
