@@ -38,9 +38,9 @@ lint: $(VENV)/.dev
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
 
-# Builds the site in site/. `mkdocs serve` shows it, with its search.
 docs: $(VENV)/.dev
 	NO_MKDOCS_2_WARNING=1 $(BIN)/python -m mkdocs build
+	@echo "The manual is in site/. To read and search it: $(BIN)/python -m mkdocs serve"
 
 # Runs them without saving. Add NOTEBOOK_FLAGS=--inplace to store the new outputs.
 # NumPyro imports tqdm, whose advice on widgets stays out of those outputs.

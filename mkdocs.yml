@@ -76,7 +76,6 @@ plugins:
             docstring_section_style: list
             extensions: [griffe_inherited_docstrings]
             heading_level: 3
-            inherited_members: true
             separate_signature: true
             show_bases: false
             show_labels: false

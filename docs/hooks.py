@@ -72,11 +72,14 @@ def _docstrings_of(entry: re.Match[str], handler: Any) -> str:
         return ""
 
     attributes = set()
-    for section in documented.docstring.parsed:
+    sections = documented.docstring.parsed
+    for section in list(sections):
         if section.kind == "attributes":
             if not entry["call"]:  # Those of a class that users call are its arguments.
                 section.value = [each for each in section.value if each.name in members]
             attributes.update(each.name for each in section.value)
+            if not section.value:
+                sections.remove(section)
     members = [name for name in members if name not in attributes]
     for name in members:
         if name not in documented.all_members or not documented.all_members[name].has_docstring:
@@ -86,6 +89,7 @@ def _docstrings_of(entry: re.Match[str], handler: Any) -> str:
         "heading": title,
         "toc_label": title,
         "members": members,
+        "inherited_members": members,
         "merge_init_into_class": bool(entry["call"]),
     }
     return f"::: {path}\n    options: {json.dumps(options)}\n"
