@@ -20,10 +20,10 @@ from numpyro.infer import MCMC, NUTS
 import privsample_ppl as ps
 from benchmarks.problems import clip, four_means, mixture, normal
 from benchmarks.timing import duration, header, in_new_process, row, seconds, side_by_side
-from privsample_ppl.pools.sizes import default_pool_size
+from privsample_ppl.pools.sizes import wanted_for_densities
 
 EPSILON, GAMMA = 4, 20
-POOL_SIZE = default_pool_size(clip(1, EPSILON, GAMMA).band)
+POOL_SIZE = wanted_for_densities(clip(1, EPSILON, GAMMA).band)
 MODELS = Path(__file__).parents[1] / "models"
 KEY = jax.random.key(0)
 

@@ -6,10 +6,10 @@ Names load on first use, so that the command can answer `--help` without importi
 import importlib
 from typing import TYPE_CHECKING, Any
 
-__version__ = "0.1.0"
+__version__ = "0.2.0"
 
 if TYPE_CHECKING:
-    from privsample_ppl.clients.foreign import NumPyDensity
+    from privsample_ppl.clients.adapters.numpy_function import NumPyDensity
     from privsample_ppl.clients.in_jax.flat_top_gaussian import FlatTopGaussian
     from privsample_ppl.clients.points.samples import Samples
     from privsample_ppl.diagnostics.chains.diagnosis import diagnose
@@ -46,7 +46,7 @@ _HOMES = {
     "MixtureDistribution": "distributions.private",
     "MixtureMechanism": "mechanisms.density",
     "Neighborhood": "universes",
-    "NumPyDensity": "clients.foreign",
+    "NumPyDensity": "clients.adapters.numpy_function",
     "PopulationMechanism": "mechanisms.population",
     "PureLDP": "privacy.notions",
     "RefreshNUTS": "mcmc.numpyro_kernels",

@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from privsample_ppl.clients.taken_reference import TakenReference
+from privsample_ppl.clients.kinds import as_reference
 from privsample_ppl.errors import positive_number, real_number, whole_number
 from privsample_ppl.privacy.calibration import MAX_GAMMA
 
@@ -23,15 +23,15 @@ class Universe:
     """The clients with `c1·h ≤ p ≤ c2·h`, where h is the density of the public `reference`.
 
     Args:
-        reference: A NumPyro distribution without a batch shape, `Samples`, or a law from outside
-            JAX that can be sampled. It must not depend on any client. Releases use it as it is
-            now, whatever becomes of the object.
+        reference: A proper NumPyro distribution without a batch shape, `Samples`, or a law from
+            outside JAX that can be sampled. It must not depend on any client. Releases use it as
+            it is now, whatever becomes of the object.
         c1: From 0 up to 1.
         c2: Above 1. c1 = c2 = 1 is allowed too, and means the reference alone.
     """
 
     def __init__(self, reference: Any, c1: float, c2: float) -> None:
-        self._reference, self.taken = reference, TakenReference(reference)
+        self._reference, self.taken = reference, as_reference(reference)
         hint = "A universe needs 0 ≤ c1 < 1 < c2."
         self._c1 = real_number("c1", c1, 0, hint=hint)
         self._c2 = real_number("c2", c2, 1, MAX_RATIO, hint=hint)
@@ -46,11 +46,6 @@ class Universe:
     @property
     def frozen(self) -> "Packed":
         """The reference as it was, for compiled code."""
-        if self.taken.packed is None:
-            raise TypeError(
-                "This needs a NumPyro distribution as the reference; got a "
-                f'{type(self.reference).__name__}. With that, use release(client, method="pool").'
-            )
         return self.taken.packed
 
     @property

@@ -1,6 +1,7 @@
 """The package as a whole: its layers, its imports and its installed forms."""
 
 import ast
+import functools
 import os
 import re
 import shutil
@@ -20,16 +21,18 @@ LAYERS = """
     population universes mechanisms
     diagnostics.exact diagnostics.audit_scores diagnostics.audits diagnostics.plots
     diagnostics.chains diagnostics.paper
-    diagnostics bayes tables.reading tables.writing tables.model tables.mechanism_file
+    diagnostics bayes tables.reading tables.values tables.writing tables.model tables.mechanism_file
     tables.fitting tables.evaluation tables cli
 """.split()  # noqa: SIM905
 
 
+@functools.cache
 def modules():
     """Each module's dotted name within the package, and its syntax tree."""
-    for path in sorted(PACKAGE.rglob("*.py")):
-        name = ".".join(path.relative_to(PACKAGE).with_suffix("").parts)
-        yield name, ast.parse(path.read_text("utf-8"))
+    return [
+        (".".join(path.relative_to(PACKAGE).with_suffix("").parts), ast.parse(path.read_bytes()))
+        for path in sorted(PACKAGE.rglob("*.py"))
+    ]
 
 
 def imports(tree):
@@ -126,7 +129,7 @@ def test_the_installed_command_works_outside_the_checkout(form, tmp_path):
     run(site / "bin" / "privsample", "example", "gaussian_ring", **installed)
     model = tmp_path / "gaussian_ring.py"
     check = f"\nassert ps.__file__.startswith({str(site)!r})\n"
-    model.write_text(model.read_text("utf-8") + check)
+    model.write_text(model.read_text("utf-8") + check, "utf-8")
     command = (site / "bin" / "privsample", "release", model, "--epsilon", "4")
     header, row = run(*command, **installed).split()
     assert header == "x_0,x_1"

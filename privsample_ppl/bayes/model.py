@@ -20,10 +20,10 @@ from privsample_ppl.bayes.clients import as_log_density
 from privsample_ppl.bayes.latent_sites import check_client, survey
 from privsample_ppl.bayes.program import Program
 from privsample_ppl.bayes.references import Prior, PublicPosterior, check_inside, run_nuts
+from privsample_ppl.clients.in_jax.intake import checked_pool
 from privsample_ppl.compiling.tracing import is_concrete
 from privsample_ppl.errors import whole_number
 from privsample_ppl.mechanisms import Release
-from privsample_ppl.pools.candidates import checked
 from privsample_ppl.pools.sizes import MAX_POOL_SIZE
 
 Draws = Release | ArrayLike | Mapping[str, ArrayLike]
@@ -139,7 +139,7 @@ class Model:
                 whole_number("num_samples", num_samples, 1, MAX_POOL_SIZE),
                 whole_number("seed", seed, 0, 2**32 - 1),
             )
-        reference.pool = jnp.array(checked(self._flat(pool), reference))
+        reference.pool = jnp.array(checked_pool(self._flat(pool), reference))
         return reference
 
     def posterior(self, /, *args: Any, **kwargs: Any) -> Distribution:

@@ -73,9 +73,9 @@ def run(name: str) -> dict[str, Any]:
     except (Exception, SystemExit) as error:
         frames = traceback.extract_tb(error.__traceback__)
         lines = [frame.lineno for frame in frames if frame.filename == str(path)]
-        place = f" at line {lines[-1]}" if lines else ""
+        where = f" at line {lines[-1]}" if lines else ""
         raise ValueError(
-            f"The model file {str(path)!r} failed{place} with {type(error).__name__}: {error}. "
+            f"The model file {str(path)!r} failed{where} with {type(error).__name__}: {error}. "
             "Run it with python to see the traceback."
         ) from error
     finally:

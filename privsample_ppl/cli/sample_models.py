@@ -9,18 +9,14 @@ if TYPE_CHECKING:
 
 def wants_energy(flag: str | None, names: dict[str, Any]) -> bool:
     """Whether the flag says so or, without one, either side has draws and no density."""
-    from privsample_ppl.clients.foreign import has_foreign_density
-    from privsample_ppl.clients.kinds import is_foreign
-    from privsample_ppl.clients.points.samples import Samples
+    from privsample_ppl.clients.kinds import as_law
 
     if flag is not None:
         return flag == "energy"
-    client = names["client"]
-    laws = [names["reference"], *(client if isinstance(client, list | tuple) else [client])]
-    return any(
-        isinstance(law, Samples) or (is_foreign(law) and not has_foreign_density(law))
-        for law in laws
-    )
+    try:
+        return not (as_law(names["reference"]).has_density and as_law(names["client"]).has_density)
+    except TypeError:  # The mechanism says which of the two it cannot take.
+        return False
 
 
 def energy(
@@ -36,9 +32,9 @@ def energy(
 
 def refuse_forecast(flag: str | None, names: dict[str, Any]) -> None:
     """Refuse to forecast in nats where there are no densities in JAX."""
-    from privsample_ppl.clients.kinds import is_numpyro
+    from privsample_ppl.clients.kinds import as_reference
 
-    if wants_energy(flag, names) or not is_numpyro(names["reference"]):
+    if wants_energy(flag, names) or not as_reference(names["reference"]).is_in_jax:
         raise ValueError(
             "A forecast needs the clip or the mixture, and densities in JAX. For samples, release "
             "a list of copies of a public stand-in, or evaluate them as a table of rows."
@@ -49,6 +45,4 @@ def is_in_jax(mechanism: "Mechanism") -> bool:
     """Whether this is the clip or the mixture on a NumPyro reference."""
     from privsample_ppl.mechanisms.energy import EnergyMechanism
 
-    return (
-        not isinstance(mechanism, EnergyMechanism) and mechanism.universe.taken.packed is not None
-    )
+    return not isinstance(mechanism, EnergyMechanism) and mechanism.universe.taken.is_in_jax

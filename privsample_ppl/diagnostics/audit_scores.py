@@ -7,23 +7,18 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy.spatial.distance import cdist
 
-from privsample_ppl.clients.foreign import ForeignDensity
-from privsample_ppl.clients.kinds import is_foreign
-from privsample_ppl.clients.numpyro_source import client_density
-from privsample_ppl.clients.point_sets import point_sets
-from privsample_ppl.clients.points.samples import Samples
-from privsample_ppl.clients.sources import flat
+from privsample_ppl.clients.kinds import as_law
+from privsample_ppl.clients.law import has_a_number
 from privsample_ppl.mechanisms import Mechanism
 from privsample_ppl.mechanisms.density import DensityMechanism
+from privsample_ppl.pools.candidates import MIN_POOLS
 from privsample_ppl.pools.distances import MAX_SUMMED, thinned
 from privsample_ppl.pools.energy import usable
-from privsample_ppl.pools.numpy_pools import MIN_POOLS
 
 
 def is_in_jax(mechanism: Mechanism, clients: tuple[Any, Any]) -> bool:
     """Whether the reference and both clients can enter compiled code."""
-    outside = (isinstance(each, Samples) or is_foreign(each) for each in clients)
-    return mechanism.universe.taken.packed is not None and not any(outside)
+    return mechanism.universe.taken.is_in_jax and all(as_law(each).is_in_jax for each in clients)
 
 
 def scores_of(
@@ -54,18 +49,14 @@ def scores_of(
 
 def _nearness(mechanism: Mechanism, client: Any) -> Callable[[NDArray], NDArray]:
     """Minus the mean distance to the client's points."""
-    source = mechanism.universe.taken.source
-    points, weights = point_sets(client, source)[1](0, lambda: np.random.default_rng(0))
-    points, weights = usable(points, weights, ~np.isnan(flat(points)).all(axis=1))
+    reference = mechanism.universe.taken
+    points, weights = as_law(client).point_sets(reference)(0, np.random.default_rng)
+    points, weights = usable(points, weights, has_a_number(points))
     kept, weights = thinned(weights, MAX_SUMMED)
     # Far points are brought near enough that distances to them keep their digits.
-    places = np.clip(source.embed(points[kept]), -1e6, 1e6)
-    return lambda values: -cdist(source.embed(values), places) @ weights
+    embeddings = np.clip(reference.embed(points[kept]), -1e6, 1e6)
+    return lambda values: -cdist(reference.embed(values), embeddings) @ weights
 
 
 def _log_density(mechanism: Mechanism, client: Any) -> Callable[[NDArray], NDArray]:
-    reference = mechanism.universe.taken
-    if is_foreign(client):
-        return ForeignDensity(client, reference.event_shape, reference.variables)
-    log_density = client_density(client, reference.source)[2]
-    return lambda values: log_density(0, values)
+    return as_law(client).densities(mechanism.universe.taken)(0).at

@@ -1,24 +1,30 @@
 """What every mechanism shares: the band, its guarantee, and the front door. It imports no JAX."""
 
-import math
 from abc import ABC, abstractmethod
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
+from privsample_ppl.clients.kinds import as_law
+from privsample_ppl.clients.law import Law
+from privsample_ppl.clients.reference import Reference
 from privsample_ppl.errors import whole_number
 from privsample_ppl.mechanisms.advice import advise
 from privsample_ppl.mechanisms.release import Release
+from privsample_ppl.pools.candidates import FixedPool, Pool
+from privsample_ppl.pools.releasing import release_from
 from privsample_ppl.pools.sizes import MAX_POOL_SIZE, MAX_POOL_UPPER
+from privsample_ppl.pools.suggestions import Suggestions
 from privsample_ppl.privacy import calibration
 from privsample_ppl.privacy.band import Band
 from privsample_ppl.privacy.guarantee import Guarantee
-from privsample_ppl.privacy.notions import Notion, check_notion
+from privsample_ppl.privacy.notions import Notion, ShuffledDP, check_notion
 from privsample_ppl.privacy.randomness import Randomness
-from privsample_ppl.progress import Task, status
+from privsample_ppl.progress import status
 from privsample_ppl.universes import Neighborhood, Universe
 
 METHODS = ("pool", "nuts", "slice")
@@ -26,36 +32,36 @@ METHODS = ("pool", "nuts", "slice")
 
 @dataclass(frozen=True)
 class Request:
-    """The public choices of one call of `release`, once checked, and its randomness."""
+    """The public choices of one call of `release`, once checked, and its randomness.
+
+    Attributes:
+        is_shuffled: Whether the releases are to hide among each other, or among other devices'.
+        report: Is called with the number of clients that have just been served.
+    """
 
     method: str
     pool_size: int | None
     pool: Any
+    is_shuffled: bool
     num_samples: int
     randomness: Randomness
-    task: Task
-
-    def serving(self, batch_shape: tuple[int, ...]) -> Callable[[float], object]:
-        """A function to call with the number of these clients that have just been served."""
-        count = math.prod(batch_shape)
-        if count == 0:
-            raise ValueError(f"Expected at least one client; got batch shape {batch_shape}.")
-        self.task.total = count
-        return self.task.advance
+    report: Callable[[float], object]
 
 
 class Drawn(NamedTuple):
-    """Values of shape (client, sample, *event), the shape of the batch, and how they were made."""
+    """Values of shape (client, sample, *event), and how they were made."""
 
     values: NDArray
-    batch_shape: tuple[int, ...]
     band: Band
     route: str = "pool"
-    places: NDArray | None = None  # in the public list of candidates, if there is one
+    indices: NDArray | None = None  # in the public list of candidates, if there is one
 
 
 class Mechanism(ABC):
-    """A budget and a universe, the band that they give, and a way to draw from it."""
+    """A budget and a universe, the band that they give, and a way to draw from it.
+
+    A subclass defines `_suggestions`. Whatever those are, a release stays inside the band.
+    """
 
     def __init__(
         self, privacy: Notion, universe: Universe, *, num_samples: int | None = None
@@ -83,6 +89,7 @@ class Mechanism(ABC):
         self._num_samples = None if num_samples is None else count
         self._guarantee = Guarantee(calibration.widest_band(*setting), count)
         self._pool_band = self.band.up_to(MAX_POOL_UPPER)
+        self._reference = self._candidate_law()
         advise(privacy, universe, self._guarantee)
 
     def _tuned(self, privacy: Notion, universe: Universe, num_samples: int) -> Universe:
@@ -90,6 +97,11 @@ class Mechanism(ABC):
         if isinstance(universe, Neighborhood) and universe.gamma is None:
             return universe.with_gamma(self.default_gamma(privacy, num_samples))
         return universe
+
+    def _candidate_law(self) -> Reference:
+        """The reference in the form that candidates are drawn from."""
+        reference = self.universe.taken
+        return reference.for_shuffling() if isinstance(self.privacy, ShuffledDP) else reference
 
     @staticmethod
     def default_gamma(privacy: Notion, num_samples: int) -> float:
@@ -103,7 +115,7 @@ class Mechanism(ABC):
 
     @property
     def universe(self) -> Universe:
-        """The clients that the mechanism is tuned for."""
+        """The clients that the mechanism is tuned for, with any default γ filled in."""
         return self._universe
 
     @property
@@ -121,6 +133,11 @@ class Mechanism(ABC):
         """The bounds on q/h for each sample."""
         return self._guarantee.band
 
+    @property
+    def fingerprint(self) -> str | None:
+        """A public hash that its releases carry, if they can be used for an estimate."""
+        return None
+
     def release(
         self,
         client: Any,
@@ -134,42 +151,53 @@ class Mechanism(ABC):
     ) -> Release:
         """Draw a value that may be shared. Every call spends the budget again.
 
+        It draws secret randomness, so it cannot run under `jit` or `vmap`. Pass a batch instead.
+
         Args:
             client: A distribution, an unnormalised log-density of one point, or `Samples`, as the
                 mechanism needs. A batch or list of clients gets one independent release each.
-            method: "pool", whose guarantee is the strongest, "nuts" or "slice".
+            method: "pool", whose guarantee is the strongest, "nuts" or "slice". A `ShuffledDP`
+                budget takes the last two only for a shuffled batch of all of its clients.
             insecure_seed: Makes the release repeatable, and so not private. For tests only.
-            pool_size: Candidates in each client's fresh pool. It affects utility alone.
+            pool_size: Candidates in each client's fresh pool. It affects utility alone. A finite
+                space is its own pool.
             pool: Your own candidates, one a row, in place of fresh pools. They must not depend on
                 any client. Clients that share a pool get correlated releases.
-            progress: Say what is happening, on standard error, if the release takes long.
+            progress: Say what is happening, on standard error, once work has taken 1.5 seconds.
             shuffle: Put the clients of a batch in secret random order.
         """
         check_method(method)
-        if method != "pool" and (pool_size is not None or pool is not None):
-            raise ValueError(f'pool and pool_size need method="pool"; got method={method!r}.')
-        if pool_size is not None:
-            pool_size = whole_number("pool_size", pool_size, 1, MAX_POOL_SIZE)
-            if pool is not None:
-                raise ValueError(
-                    f"Expected pool or pool_size, not both; got pool_size={pool_size}."
-                )
-        samples, randomness = self.guarantee.num_samples, Randomness(insecure_seed)
-        with status(f"Releasing by {method}", progress) as task:
-            drawn = self._draw(client, Request(method, pool_size, pool, samples, randomness, task))
-        order = randomness.order(len(drawn.values)) if shuffle else slice(None)
-        value, index = self._arranged(drawn.values[order], drawn.batch_shape), None
-        if drawn.places is not None:
-            index = self._arranged(drawn.places[order], drawn.batch_shape)
+        pool_size = _checked_pool_size(method, pool, pool_size)
+        randomness, law = Randomness(insecure_seed), as_law(client)
+        if law.count == 0:
+            raise ValueError(f"Expected at least one client; got batch shape {law.batch_shape}.")
+        check_shuffled_method(self.privacy, method, law.count if shuffle else 0)
+        with status(f"Releasing by {method}", progress, law.count) as task:
+            request = Request(
+                method=method,
+                pool_size=pool_size,
+                pool=pool,
+                is_shuffled=shuffle or isinstance(self.privacy, ShuffledDP),
+                num_samples=self.guarantee.num_samples,
+                randomness=randomness,
+                report=task.advance,
+            )
+            draw = self._draw_from_pool if method == "pool" else self._draw_by_mcmc
+            drawn = draw(law, request)
+        order = randomness.order(law.count) if shuffle else slice(None)
+        index = None
+        if drawn.indices is not None:
+            index = self._arranged(drawn.indices[order], law.batch_shape)
         return Release(
-            value,
+            self._arranged(drawn.values[order], law.batch_shape),
             self.guarantee,
             method,
             drawn.band,
             insecure_seed is not None,
             route=drawn.route,
             index=index,
-            variables=self.universe.taken.variables,
+            variables=self._reference.variables,
+            fingerprint=self.fingerprint,
         )
 
     def estimate(self, releases: Any, *, progress: bool = False) -> Any:
@@ -180,8 +208,40 @@ class Mechanism(ABC):
         )
 
     @abstractmethod
-    def _draw(self, client: Any, request: Request) -> Drawn:
-        """Independent values for each sample of each client, whose law lies in the band."""
+    def _suggestions(self, client: Law, request: Request) -> Suggestions:
+        """The weights that these clients would like their candidates to have."""
+
+    def _draw_from_pool(self, client: Law, request: Request) -> Drawn:
+        suggestions = self._suggestions(client, request)
+        values, index = release_from(
+            self._pool(suggestions, request),
+            suggestions,
+            self._pool_band,
+            (client.count, request.num_samples),
+            request.randomness,
+            request.report,
+        )
+        return Drawn(values, self.band, indices=index)
+
+    def _pool(self, suggestions: Suggestions, request: Request) -> Pool:
+        """The caller's candidates, or else the reference's own list, or else fresh draws."""
+        if request.pool is not None:
+            return FixedPool.given(request.pool, self._reference)
+        whole = self._whole_list
+        if whole is not None and suggestions.uses_whole_list(whole.size, request.pool_size):
+            return whole
+        return suggestions.fresh_pools(self._reference, request.pool_size, request.is_shuffled)
+
+    @cached_property
+    def _whole_list(self) -> FixedPool | None:
+        listed = self._reference.listed()
+        return None if listed is None else FixedPool.of_list(listed)
+
+    def _draw_by_mcmc(self, client: Law, request: Request) -> Drawn:
+        raise ValueError(
+            f'{type(self).__name__} releases by method="pool" alone; got {request.method!r}. Leave '
+            "out method, or use ClipMechanism or MixtureMechanism with a density in JAX."
+        )
 
     def _arranged(self, values: NDArray, batch_shape: tuple[int, ...]) -> NDArray:
         """A copy with the samples first, if they have an axis, and then the batch's own axes."""
@@ -197,3 +257,27 @@ def check_method(method: str) -> None:
     """Refuse what is not the name of a method."""
     if not isinstance(method, str) or method not in METHODS:
         raise ValueError(f"Expected method to be one of {list(METHODS)}; got {method!r}.")
+
+
+def check_shuffled_method(privacy: Notion, method: str, num_shuffled: int) -> None:
+    """Refuse MCMC under a shuffled budget, unless this call shuffles enough clients by itself.
+
+    Its values are rounded in a way of their own, so they could be told from other devices'.
+    """
+    if isinstance(privacy, ShuffledDP) and method != "pool" and num_shuffled < privacy.num_clients:
+        raise ValueError(
+            f"Expected method 'pool' under a shuffled budget; got {method!r}, whose releases would "
+            "stand out among those of other devices. Use the default method, or shuffle all "
+            f"{privacy.num_clients:,} clients in this one call."
+        )
+
+
+def _checked_pool_size(method: str, pool: Any, pool_size: int | None) -> int | None:
+    if method != "pool" and (pool_size is not None or pool is not None):
+        raise ValueError(f'pool and pool_size need method="pool"; got method={method!r}.')
+    if pool_size is None:
+        return None
+    pool_size = whole_number("pool_size", pool_size, 1, MAX_POOL_SIZE)
+    if pool is not None:
+        raise ValueError(f"Expected pool or pool_size, not both; got pool_size={pool_size}.")
+    return pool_size

@@ -1,29 +1,26 @@
 """The clip and the mixture: the mechanisms that place a client's density inside the band."""
 
-import math
 from abc import abstractmethod
-from collections.abc import Callable
 from functools import cached_property
 from typing import TYPE_CHECKING, ClassVar
 
 import jax
 import numpy as np
-from numpy.typing import NDArray
 from numpyro.distributions import Distribution
 
-from privsample_ppl.clients.in_jax.intake import Client, against, as_client
+from privsample_ppl.clients.in_jax.intake import Client
 from privsample_ppl.clients.in_jax.ratios import warn_of
 from privsample_ppl.clients.in_jax.references import warn_of_impossible_draws
 from privsample_ppl.clients.in_jax.snapshots import has_exact_sampler
-from privsample_ppl.compiling.devices import Rows, client_chunks
-from privsample_ppl.compiling.packing import Packed, pack
+from privsample_ppl.clients.kinds import as_law
+from privsample_ppl.clients.law import Law
+from privsample_ppl.compiling.packing import pack
 from privsample_ppl.compiling.tracing import at_once, is_concrete
 from privsample_ppl.distributions.fixed_points import (
     MAX_POINTS,
     Points,
     default_count,
     fixed_points,
-    is_finite,
 )
 from privsample_ppl.distributions.phi import FAR_UPPER, Phi
 from privsample_ppl.distributions.private import (
@@ -35,15 +32,13 @@ from privsample_ppl.distributions.private import (
 from privsample_ppl.distributions.scale import normalize
 from privsample_ppl.distributions.target import Problem
 from privsample_ppl.errors import whole_number
-from privsample_ppl.mechanisms import foreign, risk
+from privsample_ppl.mechanisms import risk
 from privsample_ppl.mechanisms.base import Drawn, Mechanism, Request, check_method
-from privsample_ppl.pools import candidates
-from privsample_ppl.pools.density_suggestions import DensitySuggestions
-from privsample_ppl.pools.sizes import default_pool_size
+from privsample_ppl.pools.density_suggestions import density_suggestions
+from privsample_ppl.pools.sizes import wanted_for_densities
+from privsample_ppl.pools.suggestions import Suggestions
 from privsample_ppl.privacy import calibration
 from privsample_ppl.privacy.band import Band
-from privsample_ppl.privacy.choice import choose
-from privsample_ppl.privacy.lottery import Lottery
 from privsample_ppl.privacy.notions import Notion
 from privsample_ppl.universes import Universe
 
@@ -60,14 +55,15 @@ class DensityMechanism(Mechanism):
         self, privacy: Notion, universe: Universe, *, num_samples: int | None = None
     ) -> None:
         super().__init__(privacy, universe, num_samples=num_samples)
-        foreign.check_has_density(universe)
+        if not self._reference.has_density:
+            raise TypeError(
+                "The clip and the mixture need the reference's density, and a "
+                f"{type(universe.reference).__name__} has none. Use EnergyMechanism, which takes "
+                "the same budget and universe."
+            )
         self._points: dict[tuple[int, object], Points] = {}
-        if universe.taken.packed is not None:
-            warn_of_impossible_draws(self._reference)
-
-    @property
-    def _reference(self) -> Packed:
-        return self.universe.frozen
+        if self._reference.is_in_jax:
+            warn_of_impossible_draws(self._reference.packed)
 
     @property
     def mixing_weight(self) -> float:
@@ -75,7 +71,12 @@ class DensityMechanism(Mechanism):
         return calibration.mixing_weight(self.band, self.universe.c1)
 
     def worst_case_risk(self, f: str | risk.Generator) -> float:
-        """The largest D_f(P ‖ Q(P)) in the universe: "kl", "tv", "hellinger", "chi2" or your f."""
+        """The largest D_f(P ‖ Q(P)) in the universe.
+
+        Args:
+            f: "kl", "tv", "hellinger", "chi2", or a convex function with f(1) = 0. "hellinger" is
+                f(t) = (√t − 1)².
+        """
         return risk.worst_case_risk(self.band, self.universe.c1, self.universe.c2, f)
 
     def distribution(
@@ -88,7 +89,7 @@ class DensityMechanism(Mechanism):
             method: "nuts" and "slice" give the law on the inner band of an MCMC release.
             num_points: How many public points to solve the scale on. More buy accuracy.
         """
-        reference, given = self._reference.unpack(), self.universe.reference
+        reference, given = self._reference.packed.unpack(), self.universe.reference
         route = self._route(method)
         if not has_exact_sampler(reference):
             raise ValueError(
@@ -98,61 +99,31 @@ class DensityMechanism(Mechanism):
         if num_points is not None:
             num_points = whole_number("num_points", num_points, 64, MAX_POINTS)
         phi = self.phi(route.band if route else self.band)
-        clients = pack(as_client(against(client, given), reference, with_sampler=True))
-        solution = self._solution((clients, self._reference, phi), num_points)
+        clients = pack(as_law(client).in_jax(self._reference, with_sampler=True))
+        solution = self._solution((clients, self._reference.packed, phi), num_points)
         own = client if isinstance(client, Distribution) else None
-        return self._distribution(clients, self._reference, phi, solution, (own, given))
+        return self._distribution(clients, self._reference.packed, phi, solution, (own, given))
 
     @abstractmethod
     def phi(self, band: Band) -> Phi:
         """φ, clipped to `band`."""
 
-    def _draw(self, client: Client, request: Request) -> Drawn:
-        if foreign.needs_numpy(client, self.universe, request):
-            band = self._pool_band
-            drawn = foreign.draw_in_numpy(client, self.universe, band, self.phi(band), request)
-            return drawn._replace(band=self.band)
-        route, index = self._route(request.method), None
-        clients = as_client(against(client, self.universe.reference), self._reference.unpack())
-        shape, count = clients.batch_shape, math.prod(clients.batch_shape)
-        band, samples = route.band if route else self.band, request.num_samples
-        problem = pack(clients), self._reference, self.phi(band if route else self._pool_band)
-        report = request.serving(shape)
-        if route:
-            values, found = route.release(problem, count, samples, request.randomness, report)
-        else:
-            values, index, found = self._from_pool(problem, count, request, report)
-        warn_of(found)
-        return Drawn(values, shape, band, route.name if route else "pool", index)
+    def _suggestions(self, client: Law, request: Request) -> Suggestions:
+        band = self._pool_band
+        size = wanted_for_densities(self.band)
+        return density_suggestions(client, self._reference, self.phi(band), size)
 
-    def _from_pool(
-        self, problem: Problem, count: int, request: Request, report: Callable[[float], object]
-    ) -> tuple[NDArray, NDArray | None, NDArray]:
-        pool = self._pool(request)
-        lottery = Lottery(self._pool_band, pool.size if pool.shares is None else pool.shares)
-        chunks, suggest = (
-            client_chunks(count, pool.clients_at_once),
-            DensitySuggestions(*problem, pool),
+    def _draw_by_mcmc(self, client: Law, request: Request) -> Drawn:
+        route = self._route(request.method)
+        clients = pack(client.in_jax(self._reference))
+        if route is None:
+            return self._draw_from_pool(client, request)
+        problem = clients, self._reference.packed, self.phi(route.band)
+        values, oddities = route.release(
+            problem, client.count, request.num_samples, request.randomness, request.report
         )
-        draw: Callable[..., candidates.FreshCandidates | candidates.SharedPool] = pool.draw
-        values, places = Rows(count), Rows(count)
-        for own, winners in choose(
-            lottery, chunks, draw, suggest, request.num_samples, request.randomness
-        ):
-            values.add(own.take(winners))
-            places.add(winners)
-            report(len(winners))
-        index = None if pool.index is None else pool.index[places.array]
-        return values.array, index, suggest.oddities
-
-    def _pool(self, request: Request) -> candidates.Pool:
-        reference = self._reference.unpack()
-        if request.pool is not None:
-            return candidates.SharedPool(candidates.checked(request.pool, reference), None)
-        if is_finite(reference):
-            return candidates.whole_space(self._fixed_points(0))
-        size = request.pool_size or default_pool_size(self.band)
-        return candidates.FreshPools(self._reference, size)
+        warn_of(oddities)
+        return Drawn(values, route.band, route.name)
 
     def _route(self, method: str) -> "Route | None":
         """The way to an MCMC release, or None where the pool serves."""
@@ -164,12 +135,14 @@ class DensityMechanism(Mechanism):
         # BlackJAX takes a while to import, and the pool has no need of it.
         from privsample_ppl.mcmc.routes import Router
 
-        return Router(self._reference, type(self.universe.reference).__name__)
+        return Router(self._reference.packed, type(self.universe.reference).__name__)
 
     def _solution(self, problem: Problem, num_points: int | None) -> Solution:
         """The scale on fixed points or, where a client lies beyond those, by tempering."""
         can_temper = self.band.upper > FAR_UPPER and is_concrete(problem) and self._router.serves
-        count = num_points or default_count(self._reference.unpack(), self.band.alpha, can_temper)
+        count = num_points or default_count(
+            self._reference.packed.unpack(), self.band.alpha, can_temper
+        )
         points = self._fixed_points(count)
         found = normalize(*problem, points, self._distribution.is_mixture)
         if can_temper and is_concrete(found) and not np.all(found.is_resolved):
@@ -185,13 +158,20 @@ class DensityMechanism(Mechanism):
         key = (count, jax.dtypes.canonicalize_dtype(float))
         if key not in self._points:
             # Made at once even under `jit`, so that what is kept here holds no tracer.
-            with at_once(self._reference):
-                self._points[key] = fixed_points(self._reference, count)
+            with at_once(self._reference.packed):
+                self._points[key] = fixed_points(self._reference.packed, count)
         return self._points[key]
 
 
 class ClipMechanism(DensityMechanism):
-    """Clips the client into the band: the closest density there, in every f-divergence."""
+    """Clips the client into the band: the closest density there, in every f-divergence.
+
+    Args:
+        privacy: The budget of one call of `release`, for each client.
+        universe: The clients that the mechanism is tuned for.
+        num_samples: If given, a release holds this many samples of each client, on a new first
+            axis. They share the budget.
+    """
 
     _distribution = ClippedDistribution
 
@@ -200,7 +180,14 @@ class ClipMechanism(DensityMechanism):
 
 
 class MixtureMechanism(DensityMechanism):
-    """Projects the client into the universe, then mixes it with the reference: λp + (1 − λ)h."""
+    """Projects the client into the universe, then mixes it with the reference: λp + (1 − λ)h.
+
+    Args:
+        privacy: The budget of one call of `release`, for each client.
+        universe: The clients that the mechanism is tuned for.
+        num_samples: If given, a release holds this many samples of each client, on a new first
+            axis. They share the budget.
+    """
 
     _distribution = MixtureDistribution
 

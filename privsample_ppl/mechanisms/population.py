@@ -1,28 +1,27 @@
 """The population mechanism: releases whose likelihood the analyst knows exactly."""
 
 import math
-from dataclasses import replace
-from functools import cached_property, wraps
+from functools import cached_property
 from typing import TYPE_CHECKING, Any, Self
 
 import numpy as np
-from numpy.typing import NDArray
 
 from privsample_ppl import files
-from privsample_ppl.clients.point_sets import aligned
+from privsample_ppl.clients.law import Law
 from privsample_ppl.clients.points.samples import Samples
-from privsample_ppl.clients.points.variables import numbers
-from privsample_ppl.clients.sources import Source, flat
+from privsample_ppl.clients.points.variables import flat, numbers
+from privsample_ppl.clients.reference import Reference
 from privsample_ppl.errors import UtilityWarning, real_number, warn
-from privsample_ppl.mechanisms.base import Drawn, Mechanism, Request
+from privsample_ppl.mechanisms.base import Mechanism, Request
 from privsample_ppl.mechanisms.release import Release
-from privsample_ppl.pools.numpy_pools import Candidates, release_from
+from privsample_ppl.pools.candidates import FixedPool
+from privsample_ppl.pools.suggestions import Suggestions
 from privsample_ppl.population import tuning
 from privsample_ppl.population.fingerprint import fingerprint
 from privsample_ppl.population.mechanism_file import FORMAT, StoredSpace, as_file
-from privsample_ppl.population.picks import picked_rows
 from privsample_ppl.population.received import Received, look_up
 from privsample_ppl.population.space import Space
+from privsample_ppl.population.suggestions import KernelSuggestions
 from privsample_ppl.privacy.guarantee import rounded_up
 from privsample_ppl.privacy.notions import Notion, ShuffledDP
 from privsample_ppl.universes import Neighborhood, Universe
@@ -38,12 +37,18 @@ class PopulationMechanism(Mechanism):
     A release lies further from its client than the energy mechanism's. In return, `estimate`
     undoes the pull toward the reference. Clients and references are as for `EnergyMechanism`.
     The analyst sends it to the devices with `save`, and they `load` it. The same arguments also
-    give the same mechanism, in either of JAX's precisions.
+    give the same mechanism, in either of JAX's precisions. It releases by the pool alone.
+
+    Args:
+        privacy: The budget of one call of `release`, for each client.
+        universe: A `Neighborhood`. Without a γ, the mechanism tunes its own.
+        num_samples: If given, a release holds this many samples of each client, on a new first
+            axis. They share the budget.
     """
 
     def _tuned(self, privacy: Notion, universe: Universe, num_samples: int) -> Universe:
-        source = _source_for(universe, privacy)
-        self._space = source if isinstance(source, Space) else Space(source)
+        reference = _in_one_precision(universe.taken, privacy)
+        self._space = reference if isinstance(reference, Space) else Space(reference)
         if self._space.kernel is not None:
             self._kernel = self._space.kernel
         elif isinstance(universe, Neighborhood):
@@ -89,10 +94,6 @@ class PopulationMechanism(Mechanism):
         """A hash of all that the law of a release depends on. Each of its releases carries it."""
         return fingerprint(self._space, self._kernel, self.guarantee)
 
-    @wraps(Mechanism.release)
-    def release(self, *arguments: Any, **options: Any) -> Release:
-        return replace(super().release(*arguments, **options), fingerprint=self.fingerprint)
-
     def check_made(self, release: Release) -> None:
         """Refuse a release that another mechanism made."""
         if release.fingerprint == self.fingerprint:
@@ -108,33 +109,32 @@ class PopulationMechanism(Mechanism):
             "that made them: `save` it, and `load` that file on both sides."
         )
 
-    def _draw(self, client: Any, request: Request) -> Drawn:
-        if request.method != "pool" or request.pool is not None or request.pool_size is not None:
-            raise ValueError(
-                'PopulationMechanism releases by method="pool", from a list of its own, which the '
-                "analyst must know. Leave out method, pool and pool_size."
-            )
-        kernel, band, samples = self._kernel, self._pool_band, request.num_samples
-        batch_shape, rows, draws = picked_rows(client, self._space, samples, request.randomness)
+    def _candidate_law(self) -> Reference:
+        return self._space
 
-        def suggest(own: NDArray, _: Candidates) -> NDArray:
-            return kernel.positions(kernel.completed(rows[own], draws[own]), band)
-
-        # Each sample has a row and a ticket of its own, so it goes through the lottery as a client.
-        pool = Candidates(np.arange(len(kernel.candidates)), positions_at_once=2**16)
-        report = request.serving(batch_shape)
-        winners, _ = release_from(
-            pool,
-            suggest,
-            (len(rows),),
-            band,
-            1,
+    def _suggestions(self, client: Law, request: Request) -> KernelSuggestions:
+        return KernelSuggestions(
+            client,
+            self._space,
+            self._kernel,
+            self._pool_band,
+            request.num_samples,
             request.randomness,
-            lambda n: report(n / samples),
         )
-        winners = winners.reshape(math.prod(batch_shape), samples)
-        values, index = self._space.values(kernel.candidates, winners)
-        return Drawn(values, batch_shape, self.band, places=index)
+
+    def _pool(self, suggestions: Suggestions, request: Request) -> FixedPool:
+        if request.pool is not None or request.pool_size is not None:
+            raise ValueError(
+                "PopulationMechanism releases from a list of its own, which the analyst must know. "
+                "Leave out method, pool and pool_size."
+            )
+        return self._own_list
+
+    @cached_property
+    def _own_list(self) -> FixedPool:
+        candidates = self._kernel.candidates
+        values, index = self._space.values(candidates, np.arange(len(candidates)))
+        return FixedPool(values, None, index)
 
     def estimate(self, releases: Any, *, progress: bool = False) -> "Estimate":
         """The population of the clients that made these releases, with intervals.
@@ -163,7 +163,7 @@ class PopulationMechanism(Mechanism):
 
         if rows is not None:
             given = rows if isinstance(rows, Samples) else Samples(rows)
-            rows = flat(aligned(given.points, given.variables, self._space)).astype(float)
+            rows = flat(self._space.aligned(given.points, given.variables)).astype(float)
         received = self._received(releases)
         return Likelihood(self._space, self._kernel, self._pool_band, received, rows)
 
@@ -198,18 +198,17 @@ def check_cap(mechanism: Mechanism, max_epsilon: float | None, path: files.PathL
         )
 
 
-def _source_for(universe: Universe, privacy: Notion) -> Source:
-    """The reference's sampler. NumPyro's runs in float32, so that all processes draw one list."""
-    taken = universe.taken
-    if taken.packed is None:
-        return taken.source
-    from privsample_ppl.clients.in_jax.single_precision import in_single_precision
+def _in_one_precision(reference: Reference, privacy: Notion) -> Reference:
+    """A NumPyro reference draws in float32, so that all processes make one list."""
+    if not reference.is_in_jax:
+        return reference
+    from privsample_ppl.clients.adapters.single_precision import in_single_precision
 
-    source = in_single_precision(universe.reference, taken.packed, taken.variables)
-    if source.is_double and isinstance(privacy, ShuffledDP):
+    fixed = in_single_precision(reference)
+    if fixed.is_double and isinstance(privacy, ShuffledDP):
         warn(
             "This reference needs float64, so a device in float32 would make another mechanism of "
             "it, and stand out. `save` this one, and let every device `load` it.",
             UtilityWarning,
         )
-    return source
+    return fixed

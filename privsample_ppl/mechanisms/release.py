@@ -14,13 +14,14 @@ class Release:
     """A value that may be shared, with public facts about it and nothing else.
 
     Attributes:
-        value: One release for each client of the batch.
+        value: A NumPy array of shape `client.batch_shape + event_shape`, after the axis of
+            `num_samples`.
         guarantee: What holds for each client of the batch.
         method: "pool", "nuts" or "slice".
         band: The band whose law the value follows. A chain's lies just inside the promised one.
         insecure: True if the release was seeded. Whoever knows the seed has no guarantee to face.
         route: "pool", or for NUTS and slice "chain" or "tempered". Public numbers decide it.
-        index: Each value's index among the candidates, where those are a public list.
+        index: Each value's index among the candidates, where those are a public list; else None.
         variables: The reference's names for the coordinates of a value, if it has any.
         fingerprint: For the population mechanism, a hash of its public settings and its list, by
             which an estimate refuses the releases of another.

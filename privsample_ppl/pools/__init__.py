@@ -1,1 +1,4 @@
-"""Candidates for a pool release, and the weights that a client suggests for them."""
+"""A release from a pool: candidates, then the client's suggestions for them, then the lottery.
+
+`releasing` is that one path. A mechanism supplies only its `suggestions.Suggestions`.
+"""

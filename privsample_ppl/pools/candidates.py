@@ -1,130 +1,117 @@
-"""The candidates of a pool, from a NumPyro reference. No client enters this file."""
+"""Pools of candidates: one public list, or fresh draws. No client enters this file."""
 
 import math
-from collections.abc import Iterator
-from typing import TypeAlias
+from abc import ABC, abstractmethod
+from dataclasses import dataclass
+from typing import Any, Protocol
 
-import jax
 import numpy as np
-from jax import Array
-from numpy.typing import ArrayLike, NDArray
-from numpyro.distributions import Distribution
-from scipy.special import softmax
+from numpy.typing import NDArray
 
-from privsample_ppl.compiling.chunks import BLOCK_ELEMENTS, block_size, dimension, draw
-from privsample_ppl.compiling.devices import for_each_client
-from privsample_ppl.compiling.keys import as_key, as_narrow_key, needs_narrow_key
-from privsample_ppl.compiling.packing import Packed
-from privsample_ppl.distributions.fixed_points import Points
+from privsample_ppl.clients.points.samples import Samples
+from privsample_ppl.clients.reference import Reference, check_public, shares_of
 from privsample_ppl.errors import whole_number
 from privsample_ppl.pools.sizes import MAX_POOL_SIZE
 from privsample_ppl.privacy.randomness import Randomness
 
-_CHUNK_RATIOS = 2**16  # log-ratios that one device works on at a time
+MIN_POOLS = 256  # for a batch that may share them, so a smaller batch shares none
+CHUNK_POSITIONS = 2**16  # clients × candidates in one turn of the lottery
+
+_MAX_SHARED_POSITIONS = 2**22  # clients × candidates, for clients that share a fresh pool
 
 
-class FreshPools:
-    """A new pool from the reference for each client."""
+class Candidates(Protocol):
+    """The candidates of the clients of one chunk."""
 
+    def take(self, winners: NDArray) -> tuple[NDArray, NDArray | None]:
+        """The values at these indices, a row a client, and their indices in any public list."""
+
+
+class Pool(ABC):
+    """A way to get candidates that owe nothing to any client.
+
+    Attributes:
+        size: The number of candidates of each client.
+        shares: Their positive public shares, or None for equal ones.
+    """
+
+    size: int
+    shares: NDArray | None = None
+
+    @abstractmethod
+    def draw(self, num_clients: int, randomness: Randomness) -> Candidates:
+        """The candidates of one chunk of clients."""
+
+    @abstractmethod
+    def clients_at_once(self, num_clients: int) -> int:
+        """The most clients in one chunk of a batch. It follows from public numbers alone."""
+
+
+@dataclass(frozen=True, eq=False)
+class SharedCandidates:
+    """One set of candidates, for all clients of a chunk.
+
+    Attributes:
+        values: One candidate along the first axis.
+        shares: Their positive public shares, or None for equal ones.
+        index: Their indices in a public list, if they come from one.
+        is_reused: Whether later chunks get these very candidates too.
+    """
+
+    values: NDArray
     shares: NDArray | None = None
     index: NDArray | None = None
+    is_reused: bool = False
 
-    def __init__(self, packed: Packed, size: int) -> None:
-        reference = packed.unpack()
-        self._reference, self.size = packed, size
-        self._block = block_size(reference, size)
-        self.clients_at_once = min(
-            _CHUNK_RATIOS // size, 2 * BLOCK_ELEMENTS // (size * dimension(reference))
-        )
-
-    def draw(self, num_clients: int, randomness: Randomness) -> "FreshCandidates":
-        """The pools of this many clients."""
-        keys = randomness.key_data(math.ceil(self.size / self._block), num_clients)
-        return FreshCandidates(self._reference, keys, self._block)
+    def take(self, winners: NDArray) -> tuple[NDArray, NDArray | None]:
+        return self.values[winners], None if self.index is None else self.index[winners]
 
 
-class FreshCandidates:
-    """The pools of some clients. Large ones exist a block at a time, and are made again."""
+class FixedPool(Pool):
+    """The same candidates for every client. The arguments are those of `SharedCandidates`."""
 
-    def __init__(self, reference: Packed, keys: NDArray, block: int) -> None:
-        self._reference, self._keys, self._block = reference, keys, block
-        self._first = _draw(reference, keys[0], block)
+    def __init__(self, values: NDArray, shares: NDArray | None, index: NDArray | None) -> None:
+        self.size, self.shares = len(values), shares
+        self._candidates = SharedCandidates(values, shares, index, is_reused=True)
 
-    def blocks(self) -> Iterator[Array]:
-        """Arrays of shape (client, candidate, *event)."""
-        return map(self._made, range(len(self._keys)))
+    @classmethod
+    def of_list(cls, samples: Samples) -> "FixedPool":
+        """The points of a public list that have any weight."""
+        shares, index = shares_of(samples), np.arange(len(samples.points))
+        if shares is None:
+            return cls(samples.points, None, index)
+        return cls(samples.points[shares > 0], shares[shares > 0], index[shares > 0])
 
-    def take(self, winners: NDArray) -> NDArray:
-        """The candidates at these places of their pools, a row a client."""
-        blocks, places = np.divmod(winners, self._block)
-        values = np.empty(winners.shape + self._first.shape[2:], self._first.dtype)
-        for block in np.unique(blocks):
-            here = blocks == block
-            values[here] = np.asarray(self._made(block))[np.nonzero(here)[0], places[here]]
-        return values
+    @classmethod
+    def given(cls, pool: Any, reference: Reference) -> "FixedPool":
+        """The caller's own candidates, if they are points of the reference's space."""
+        samples = pool if isinstance(pool, Samples) else Samples(pool)
+        whole_number("the number of candidates", len(samples.points), 1, MAX_POOL_SIZE)
+        points = reference.aligned(samples.points, samples.variables)
+        return cls.of_list(check_public(Samples(points, samples.weights), "pool"))
 
-    def _made(self, block: int) -> Array:
-        return _draw(self._reference, self._keys[block], self._block) if block else self._first
+    def draw(self, num_clients: int, randomness: Randomness) -> SharedCandidates:
+        return self._candidates
 
-
-class SharedPool:
-    """One pool for all clients: a finite space with its shares, or the caller's candidates."""
-
-    def __init__(
-        self, candidates: NDArray, shares: NDArray | None, index: NDArray | None = None
-    ) -> None:
-        self.index = np.arange(len(candidates)) if index is None else index  # in the public list
-        self._candidates, self.shares = candidates, shares
-        self.on_device = jax.device_put(candidates)
-        self.size = len(candidates)
-        self.clients_at_once = _CHUNK_RATIOS // self.size
-
-    def draw(self, num_clients: int, randomness: Randomness) -> "SharedPool":
-        """The pool of any clients."""
-        return self
-
-    def take(self, winners: NDArray) -> NDArray:
-        """The candidates at these places."""
-        return self._candidates[winners]
+    def clients_at_once(self, num_clients: int) -> int:
+        return max(1, CHUNK_POSITIONS // self.size)
 
 
-Pool: TypeAlias = FreshPools | SharedPool
+class FreshPools(Pool):
+    """A new pool from the reference for each client, or each small group if they `may_share`."""
 
+    def __init__(self, reference: Reference, size: int, may_share: bool) -> None:
+        self._reference, self.size = reference, size
+        self._clients_per_pool = reference.clients_per_pool if may_share else 1
 
-def whole_space(points: Points) -> SharedPool:
-    """A finite space as a pool: the outcomes that the reference can take, weighted by it."""
-    log_shares = np.asarray(points.log_reference, dtype=np.float64)
-    possible = log_shares > -np.inf
-    values, shares = np.asarray(points.values)[possible], softmax(log_shares[possible])
-    return SharedPool(values, shares, np.flatnonzero(possible))
+    def draw(self, num_clients: int, randomness: Randomness) -> SharedCandidates:
+        random = np.random.default_rng(randomness.key_data())  # Nothing else uses this generator.
+        listed = self._reference.listed()
+        if listed is None:
+            return SharedCandidates(self._reference.draw(random, self.size))
+        index = self._reference.draw_indices(random, self.size)
+        return SharedCandidates(listed.points.take(index, axis=0), index=index)
 
-
-def checked(candidates: ArrayLike, reference: Distribution) -> NDArray:
-    """The caller's candidates as an array, if they are points of the reference's space."""
-    array = np.array(candidates)
-    if array.ndim == 0 or array.shape[1:] != reference.event_shape:
-        raise ValueError(
-            f"Expected a pool with one candidate of shape {reference.event_shape} in each row; "
-            f"got shape {array.shape}."
-        )
-    whole_number("the number of candidates", len(array), 1, MAX_POOL_SIZE)
-    # Some of NumPyro's samplers give whole numbers as floats.
-    is_whole = array.dtype.kind in "iu" or (
-        array.dtype.kind == "f" and (array == array.round()).all()
-    )
-    if not (is_whole if reference.is_discrete else array.dtype.kind == "f"):
-        kind = "whole" if reference.is_discrete else "floating-point"
-        raise TypeError(f"Expected a pool of {kind} numbers; got dtype {array.dtype}.")
-    if not np.isfinite(array).all():
-        raise ValueError("Expected finite candidates; got NaN or inf. Drop those rows of the pool.")
-    return array
-
-
-# Candidates come from a compiled program of their own. Fused with a client's density, even their
-# last bits could depend on it.
-@for_each_client
-def _draw(packed: Packed, key_data: Array, count: int) -> Array:
-    reference = packed.unpack()
-    # A 64-bit key is enough here, since candidates need not be secret.
-    make_key = as_narrow_key if needs_narrow_key(reference) else as_key
-    return draw(reference, make_key(key_data), count)
+    def clients_at_once(self, num_clients: int) -> int:
+        needed = math.ceil(num_clients / MIN_POOLS)
+        return max(1, min(self._clients_per_pool, needed, _MAX_SHARED_POSITIONS // self.size))

@@ -50,12 +50,12 @@ class Distances:
         """Each candidate's mean distance to these finite points."""
         return self._mean(self._extended(self._near(points)), weights)
 
-    def to_candidates(self, places: NDArray, weights: NDArray) -> NDArray:
-        """Each candidate's mean distance to the candidates at these places."""
+    def to_candidates(self, indices: NDArray, weights: NDArray) -> NDArray:
+        """Each candidate's mean distance to the candidates at these indices."""
         if self._tabulated:
-            return weights.astype(self._dtype).dot(self.table.take(places, axis=0))
+            return weights.astype(self._dtype).dot(self.table.take(indices, axis=0))
         kept, weights = thinned(weights, MAX_SUMMED)
-        return self._mean(self._left.take(places[kept], axis=0), weights)
+        return self._mean(self._left.take(indices[kept], axis=0), weights)
 
     def to_pool(self, shares: NDArray, most: int) -> NDArray:
         """Each candidate's mean distance to all of them, or to `most` that stand for all."""
@@ -90,7 +90,7 @@ class Distances:
 
 
 def thinned(weights: NDArray, most: int) -> tuple[NDArray | slice, NDArray]:
-    """The places and weights of at most `most` rows that stand for all. Weights add up to 1."""
+    """The indices and weights of at most `most` rows that stand for all. Weights add up to 1."""
     if len(weights) <= most:
         return slice(None), weights
     ends = np.cumsum(weights)

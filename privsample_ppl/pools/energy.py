@@ -30,7 +30,7 @@ class EnergySolver:
 
     Args:
         band: The bounds on each weight.
-        candidates: Their places in the public metric, one a row.
+        candidates: Their embeddings in the public metric, one a row.
         shares: Their positive public shares, or None for equal ones.
         num_clients: How many clients the pool will serve. Many repay a table of its distances.
     """
@@ -57,8 +57,8 @@ class EnergySolver:
         """Each candidate's position in the band, from 0 at `lower` to 1 at `upper`.
 
         Args:
-            points: One client's places in the metric. Rows that are not finite are left out, and
-                a client without any gets the reference.
+            points: One client's embeddings. Rows that are not finite are left out, and a client
+                without any gets the reference.
             weights: One for each row, or None for equal ones.
         """
         points, weights = usable(points, weights, np.isfinite(points).all(axis=1))
@@ -75,27 +75,27 @@ class EnergySolver:
         law, gain = self._shares.copy(), 0.0
         fixed = gradient + self._free * self._to_reference  # the part that v does not move
         for _ in range(self._steps):
-            places, masses = self._corner(gradient)
-            gap = float(law.dot(gradient) - masses.dot(gradient[places]))
+            indices, masses = self._corner(gradient)
+            gap = float(law.dot(gradient) - masses.dot(gradient[indices]))
             if not gap > _TOLERANCE * gain:  # The gap bounds all that is left to gain.
                 break
-            change = fixed - self._free * self._distances.to_candidates(places, masses) - gradient
-            curvature = float(masses.dot(change[places]) - law.dot(change))
+            change = fixed - self._free * self._distances.to_candidates(indices, masses) - gradient
+            curvature = float(masses.dot(change[indices]) - law.dot(change))
             step = gap / max(curvature, gap)
             gain += step * (gap - step * curvature / 2)
             law *= 1 - step
-            law[places] += step * masses
+            law[indices] += step * masses
             gradient = gradient + step * change
         return law, gradient
 
     def _corner(self, gradient: NDArray) -> tuple[NDArray, NDArray]:
         """The law that puts `upper` on the share α of candidates with the least gradient."""
-        places = gradient.argpartition(self._reach - 1)[: self._reach]
+        indices = gradient.argpartition(self._reach - 1)[: self._reach]
         if self._equal is not None:  # Only the last may be short, and it has the largest gradient.
-            return places, self._equal
-        places = places[gradient[places].argsort()]
-        masses = _filled(self._caps[places])
-        return places[masses > 0], masses[masses > 0]
+            return indices, self._equal
+        indices = indices[gradient[indices].argsort()]
+        masses = _filled(self._caps[indices])
+        return indices[masses > 0], masses[masses > 0]
 
     def _exchange(self, law: NDArray, gradient: NDArray) -> NDArray:
         """Move mass between the two candidates that most want it, until none does.
@@ -131,5 +131,5 @@ def usable(points: NDArray, weights: NDArray | None, kept: NDArray) -> tuple[NDA
     if len(points) < 2:
         return points, np.ones(len(points))
     weights = weights / weights.max()
-    places, weights = thinned(weights / weights.sum(), MAX_POINTS)
-    return points[places], weights
+    indices, weights = thinned(weights / weights.sum(), MAX_POINTS)
+    return points[indices], weights

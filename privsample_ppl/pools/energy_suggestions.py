@@ -1,71 +1,74 @@
-"""The weights that clients' points suggest for a pool. No guarantee rests on them."""
+"""The suggestions of the energy mechanism: the law on the pool that is closest to a client."""
 
 from collections.abc import Callable
-from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
-from privsample_ppl.clients.point_sets import point_sets
-from privsample_ppl.clients.sources import Embedded, Source, flat
+from privsample_ppl.clients.law import Law, has_a_number
+from privsample_ppl.clients.reference import Reference
 from privsample_ppl.errors import warn_of_client
-from privsample_ppl.pools.energy import EnergySolver, usable
-from privsample_ppl.pools.numpy_pools import Candidates
+from privsample_ppl.pools.candidates import SharedCandidates
+from privsample_ppl.pools.distances import MAX_TABLE
+from privsample_ppl.pools.energy import EnergySolver, usable, wanted_pool_size
+from privsample_ppl.pools.suggestions import Suggestions
+from privsample_ppl.privacy.band import Band
 from privsample_ppl.privacy.randomness import Randomness
 
 
-class EnergySuggestions:
-    """For some clients of a batch, the position of each candidate in their closest law.
-
-    Args:
-        client: One client, or a batch of them.
-        source: The reference.
-        embed: Gives the places of points in the metric.
-        solver: Gives the solver for a pool.
-        randomness: Seeds the draws from clients that are distributions.
+class EnergySolvers:
+    """Makes the solver for a pool, and keeps that of the last fixed one. No client enters it.
 
     Attributes:
-        batch_shape: () for one client.
+        band: The bounds on each weight.
+        embed: Gives the embeddings of points in the metric.
     """
 
+    def __init__(self, band: Band, embed: Callable[[NDArray], NDArray]) -> None:
+        self.band, self.embed = band, embed
+        self._kept: tuple[SharedCandidates, EnergySolver] | None = None
+
+    def solver(self, candidates: SharedCandidates, num_clients: int) -> EnergySolver:
+        """The solver for these candidates, of which this many clients are about to ask."""
+        kept = self._kept
+        if kept is not None and kept[0] is candidates:
+            return kept[1]
+        expected = MAX_TABLE if candidates.is_reused else num_clients
+        solver = EnergySolver(self.band, self.embed(candidates.values), candidates.shares, expected)
+        if candidates.is_reused:
+            self._kept = candidates, solver
+        return solver
+
+
+class EnergySuggestions(Suggestions):
+    """Embeds each client's points by themselves, and solves for its closest law."""
+
     def __init__(
-        self,
-        client: Any,
-        source: Source,
-        embed: Callable[[NDArray], NDArray],
-        solver: Callable[[Candidates, int], EnergySolver],
-        randomness: Randomness,
+        self, client: Law, reference: Reference, solvers: EnergySolvers, randomness: Randomness
     ) -> None:
-        self._given = client if isinstance(client, Embedded) else None
-        if self._given is None:
-            self.batch_shape, self._points = point_sets(client, source)
-        else:
-            self.batch_shape, self._ends = (len(client.counts),), np.cumsum(client.counts)
-        # Clients draw from generators of their own, so none can move another's, or a pool's.
-        self._embed, self._seed = embed, randomness.key_data().tolist()
-        self._solver, self._saw_empty = solver, False
+        self._client, self._points_of = client, client.point_sets(reference)
+        self._solvers, self._generators = solvers, randomness.generators()
+        self.wanted_size = wanted_pool_size(solvers.band)
+        self._saw_empty = False
 
-    def __call__(self, clients: NDArray, candidates: Candidates) -> NDArray:
-        solver = self._solver(candidates, len(clients))
-        return np.array([solver.positions(*self._places(each)) for each in clients.tolist()])
+    def uses_whole_list(self, length: int, asked_size: int | None) -> bool:
+        return length <= (asked_size or max(2 * self.wanted_size, MAX_TABLE))
 
-    def _places(self, position: int) -> tuple[NDArray, NDArray | None]:
-        """Those of the client at this position of the flattened batch, with their weights."""
-        if self._given is not None:
-            end = self._ends[position]
-            return self._given.places[end - self._given.counts[position] : end], None
-        points, weights = self._points(
-            position, lambda: np.random.default_rng([*self._seed, position])
-        )
-        points, weights = usable(points, weights, ~np.isnan(flat(points)).all(axis=1))
-        if not len(points):
-            self._saw_empty = True
-            return np.empty((0, 0)), None
-        return self._embed(points), weights
+    def positions(self, clients: NDArray, candidates: SharedCandidates) -> NDArray:
+        solver = self._solvers.solver(candidates, len(clients))
+        return np.array([solver.positions(*self._embedded(index)) for index in clients.tolist()])
 
     def warn_owner(self) -> None:
-        """Tell the data's owner of any client that had no points."""
-        if self._saw_empty:
+        if self._saw_empty and not self._client.is_checked:
             warn_of_client(
                 "A client has no points, or only NaN, so its release follows the reference."
             )
+
+    def _embedded(self, index: int) -> tuple[NDArray, NDArray | None]:
+        """The embeddings of this client's points, and their weights."""
+        points, weights = self._points_of(index, self._generators)
+        points, weights = usable(points, weights, has_a_number(points))
+        if not len(points):
+            self._saw_empty = True
+            return np.empty((0, 0)), None
+        return self._solvers.embed(points), weights

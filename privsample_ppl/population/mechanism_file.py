@@ -11,9 +11,9 @@ from msgspec import Meta
 from numpy.random import Generator
 from numpy.typing import NDArray
 
+from privsample_ppl.clients.adapters.points import ListedReference
 from privsample_ppl.clients.points.samples import Samples
 from privsample_ppl.clients.points.variables import Variable
-from privsample_ppl.clients.sources import ListedSource
 from privsample_ppl.errors import whole_number
 from privsample_ppl.population.kernel import MAX_CANDIDATES, Kernel
 from privsample_ppl.population.space import Space
@@ -167,7 +167,7 @@ class StoredSpace(Space):
     def __init__(self, record: PopulationFile) -> None:
         self._record, stored = record, record.reference
         points = stored.points.reshape(-1, *stored.event_shape)
-        source = ListedSource(Samples(points, stored.weights))
+        source = ListedReference(Samples(points, stored.weights))
         source.variables = stored.variables and tuple(
             Variable(each.name, each.shape, np.dtype(each.dtype) if each.dtype else None)
             for each in stored.variables

@@ -10,8 +10,8 @@ from numpy.random import Generator
 from numpy.typing import NDArray
 
 from privsample_ppl.clients.points.samples import Samples
-from privsample_ppl.clients.points.variables import Variable, split
-from privsample_ppl.clients.sources import Source, flat, shares_of
+from privsample_ppl.clients.points.variables import Variable, flat, split
+from privsample_ppl.clients.reference import Reference, shares_of
 from privsample_ppl.population.kernel import Kernel
 
 
@@ -41,7 +41,7 @@ class Column:
         return self.origin + self.scale * cells
 
 
-class Space(Source):
+class Space(Reference):
     """Any reference that can be sampled. Each coordinate of a value is a numeric column.
 
     Attributes:
@@ -52,7 +52,7 @@ class Space(Source):
 
     kernel: Kernel | None = None
 
-    def __init__(self, source: Source) -> None:
+    def __init__(self, source: Reference) -> None:
         self._source, listed = source, source.listed()
         self.public_clients = 1000 if listed is None else max(30, min(len(listed.points), 1000))
         self.event_shape, self.variables = source.event_shape, source.variables

@@ -23,11 +23,11 @@ def choose(
     num_samples: int,
     randomness: Randomness,
 ) -> Iterator[tuple[Candidates, NDArray]]:
-    """For each chunk of clients: its candidates, and the winners' places, a row a client.
+    """For each chunk of clients: its candidates, and the winners' indices, a row a client.
 
     Args:
         lottery: Holds the band, and the candidates' public shares.
-        chunks: The clients' places in their batch.
+        chunks: The clients' indices in their batch.
         draw: Makes the candidates for a number of clients. It must owe nothing to any client.
         suggest: Gives each client's position in the band at each candidate. It may be anything.
         num_samples: Independent tickets for each client.

@@ -19,6 +19,11 @@ class Guarantee:
     """The privacy of `num_samples` draws from `band`, for any two clients whatever.
 
     Every figure is the total over the draws, and is rounded toward reporting less privacy.
+    `str(guarantee)` gives it in words.
+
+    Attributes:
+        band: The band of each draw.
+        num_samples: The number of draws.
     """
 
     band: Band
@@ -53,9 +58,10 @@ class Guarantee:
         """The ε of (ε, δ)-DP, against someone who sees only the shuffled releases of all clients.
 
         Args:
-            num_clients: How many follow the protocol: they use one mechanism, method and size of
-                pool, each with a pool of its own or all with one, and their releases lose their
-                ids and order. A table ensures the pools under `shuffle=True` or `ShuffledDP`.
+            num_clients: How many follow the protocol: their releases have one law, and lose their
+                ids and order. The clients of one call with `shuffle=True` do. Across devices, a
+                `ShuffledDP` budget sees to the one law. Under any other budget the devices must
+                agree on the method, the size of the pool and JAX's precision.
             delta: Choose it well below 1/`num_clients`.
         """
         count = whole_number("num_clients", num_clients, 1, MAX_CLIENTS)

@@ -34,7 +34,11 @@ class Notion(ABC):
 
 @dataclass(frozen=True)
 class PureLDP(Notion):
-    """ε-LDP: no output is more than e^ε times as likely under one client as under another."""
+    """ε-LDP: no output is more than e^ε times as likely under one client as under another.
+
+    Attributes:
+        epsilon: ε, which is at least 0.
+    """
 
     epsilon: float
 
@@ -50,7 +54,12 @@ class PureLDP(Notion):
 
 @dataclass(frozen=True)
 class ApproxLDP(Notion):
-    """(ε, δ)-LDP: the bound of ε-LDP, with δ added to each probability."""
+    """(ε, δ)-LDP: the bound of ε-LDP, with δ added to each probability.
+
+    Attributes:
+        epsilon: ε, which is at least 0.
+        delta: δ, with 0 ≤ δ < 1.
+    """
 
     epsilon: float
     delta: float
@@ -72,7 +81,11 @@ class ApproxLDP(Notion):
 
 @dataclass(frozen=True)
 class GaussianLDP(Notion):
-    """ν-Gaussian LDP: two clients are as hard to tell apart as N(0, 1) and N(ν, 1)."""
+    """ν-Gaussian LDP: two clients are as hard to tell apart as N(0, 1) and N(ν, 1).
+
+    Attributes:
+        nu: ν, which is at least 0.
+    """
 
     nu: float
 
@@ -91,7 +104,13 @@ class ShuffledDP(Notion):
     """(ε, δ)-DP once the releases of `num_clients` clients have lost their ids and their order.
 
     It trusts whoever shuffles. Against them, a release has only the larger, local ε that its
-    `Guarantee` states.
+    `Guarantee` states. So that no device stands out, a NumPyro reference gives 32-bit values at
+    either of JAX's precisions, and a device releases by the pool alone.
+
+    Attributes:
+        epsilon: ε after shuffling.
+        delta: δ after shuffling.
+        num_clients: How many clients' releases are shuffled together.
     """
 
     epsilon: float

@@ -3,6 +3,7 @@
 import math
 import random
 import secrets
+from collections.abc import Callable
 
 import numpy as np
 from numpy.typing import NDArray
@@ -34,13 +35,18 @@ class Randomness:
         raw = self._bytes(4 * KEY_WORDS * math.prod(shape))
         return np.frombuffer(raw, dtype="<u4").reshape(*shape, KEY_WORDS)
 
+    def generators(self) -> Callable[[int], np.random.Generator]:
+        """From a client's index to a generator of its own, so that none can move another's."""
+        seed = self.key_data().tolist()
+        return lambda index: np.random.default_rng([*seed, index])
+
     def order(self, count: int) -> NDArray[np.int64]:
         """An exactly uniform permutation, by Fisher and Yates."""
-        places = list(range(count))
+        indices = list(range(count))
         for last in range(count - 1, 0, -1):
             other = self._below(last + 1)
-            places[last], places[other] = places[other], places[last]
-        return np.array(places, dtype=np.int64)
+            indices[last], indices[other] = indices[other], indices[last]
+        return np.array(indices, dtype=np.int64)
 
     def below(self, total: int, *shape: int) -> NDArray[np.int64]:
         """Exactly uniform whole numbers from 0 to `total` − 1."""

@@ -8,7 +8,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from privsample_ppl import files
-from privsample_ppl.clients.sources import Embedded
+from privsample_ppl.clients.adapters.points import RowBatch
 from privsample_ppl.errors import real_number, warn_of_client, whole_number
 from privsample_ppl.mechanisms.base import Mechanism
 from privsample_ppl.mechanisms.population import PopulationMechanism
@@ -248,11 +248,10 @@ class TableMechanism:
         core = self._core
         options: dict[str, Any] = {"insecure_seed": insecure_seed, "progress": progress}
         if self._fitted.space:
-            return core.release(Embedded(_known(private.values), private.counts), method, **options)
-        if shuffle or isinstance(self.privacy, ShuffledDP):
+            return core.release(RowBatch(_known(private.values), private.counts), method, **options)
+        if shuffle:
             # Clients that shared a pool would be known to, and hide only among each other.
-            unshared = RowModel(model.reference, model.metric, clients_per_pool=1)
-            core = self._fitted.budget.row_mechanism(unshared, self.gamma)
+            options["shuffle"] = True
         size = model.pool_size(self.guarantee.band)
         return core.release(model.clients(private), method, pool_size=size, **options)
 

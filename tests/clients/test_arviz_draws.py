@@ -3,6 +3,7 @@ import numpy as np
 import pytest
 import xarray as xr
 
+from privsample_ppl.clients.kinds import as_reference
 from privsample_ppl.clients.points.samples import Samples
 from privsample_ppl.clients.points.variables import split
 
@@ -61,3 +62,45 @@ def test_mistakes_are_named(data, tmp_path):
     ]:
         with pytest.raises((TypeError, ValueError), match=message):
             Samples.from_arviz(*arguments, **options)
+
+
+EFFECT = xr.DataArray(
+    np.arange(24.0).reshape(2, 3, 2, 2),
+    {"arm": ["drug", "placebo"], "year": [2020, 2021]},
+    ("chain", "draw", "arm", "year"),
+    "effect",
+)
+
+
+def aligned(client, reference=EFFECT):
+    client = client if isinstance(client, Samples) else Samples.from_arviz(client)
+    return as_reference(Samples.from_arviz(reference)).aligned(client.points, client.variables)
+
+
+@pytest.mark.parametrize(
+    "client",
+    [
+        EFFECT.sel(arm=["placebo", "drug"]),
+        EFFECT.transpose("year", "draw", "arm", "chain").sel(year=[2021, 2020]),
+        EFFECT.transpose(..., "year", "arm").drop_vars(["arm", "year"]),
+        EFFECT.transpose(..., "year", "arm").rename(arm="group", year="when"),
+        EFFECT.assign_coords(arm=[b"drug", b"placebo"], year=[2020.0, 2021.0])[..., ::-1, ::-1],
+        EFFECT.rename(arm="effect_dim_0").assign_coords(effect_dim_0=[0, 1]),
+        Samples(EFFECT.stack(row=("chain", "draw")).T.to_dataset()),
+        Samples({"effect": EFFECT.to_numpy().reshape(6, 2, 2)}),
+    ],
+    ids=["labels", "axes", "names", "renamed", "types", "counted", "dataset", "plain"],
+)
+def test_a_client_is_aligned_by_the_names_and_labels_of_its_axes(client):
+    np.testing.assert_array_equal(aligned(client), EFFECT.to_numpy().reshape(6, 4))
+
+
+def test_counted_labels_are_followed_where_they_are_in_another_order():
+    counted = EFFECT.assign_coords(arm=[0, 1])
+    np.testing.assert_array_equal(aligned(counted.sel(arm=[1, 0]), counted), aligned(EFFECT))
+
+
+@pytest.mark.parametrize("labels", [["surgery", "diet"], ["drug", "drug"], ["Drug", "placebo"]])
+def test_other_labels_are_refused(labels):
+    with pytest.raises(ValueError, match=r"labels \['drug', 'placebo'\] along arm"):
+        aligned(EFFECT.assign_coords(arm=labels))

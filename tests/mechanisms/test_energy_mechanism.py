@@ -10,7 +10,8 @@ from scipy import stats
 from sklearn.mixture import GaussianMixture
 
 import privsample_ppl as ps
-from privsample_ppl.clients.sources import Embedded, Source
+from privsample_ppl.clients.adapters.points import RowBatch
+from privsample_ppl.clients.reference import Reference
 from privsample_ppl.pools.energy import EnergySolver
 
 PUBLIC = np.random.default_rng(0).normal(size=(3000, 2))
@@ -30,7 +31,7 @@ def within_band(index, shares, band):
     return bool(((least <= counts) & (counts <= most)).all())
 
 
-class Shared(Source):
+class Shared(Reference):
     event_shape, clients_per_pool = (2,), 64
 
     def __init__(self):
@@ -223,13 +224,15 @@ def test_a_model_s_prior_names_its_sites():
 
 
 def test_a_large_batch_shares_pools_only_where_the_reference_allows_it():
-    source, places = Shared(), np.tile([[1.5, 0.0], [-1.5, 0.0]], (512, 1))
-    batch = Embedded(places, np.tile([1, 0, 1], 512))
-    values = energy(source).release(batch, insecure_seed=11, pool_size=300).value[:, 0]
-    assert source.pools == 256
+    reference, rows = Shared(), np.tile([[1.5, 0.0], [-1.5, 0.0]], (512, 1))
+    batch = RowBatch(rows, np.tile([1, 0, 1], 512))
+    values = energy(reference).release(batch, insecure_seed=11, pool_size=300).value[:, 0]
+    assert reference.pools == 256
     assert values[::3].mean() > 1 > 0.2 > abs(values[1::3].mean()) > -1 > values[2::3].mean()
-    energy(source).release([ps.Samples(places)] * 10)
-    assert source.pools == 266
+    energy(reference).release([ps.Samples(rows)] * 10)
+    assert reference.pools == 266
+    energy(reference).release(RowBatch(rows, np.ones(300, int)), pool_size=300, shuffle=True)
+    assert reference.pools == 566
 
 
 def test_a_refitted_reference_changes_no_release():

@@ -108,3 +108,29 @@ def test_errors_name_what_applies():
     ]:
         with pytest.raises((TypeError, ValueError), match=message):
             call()
+
+
+BINOMIALS = {
+    "old": lambda chance: stats.binom(10, chance),
+    "new": lambda chance: stats.Binomial(n=10, p=chance),
+    "made": lambda chance: stats.make_distribution(stats.binom)(n=10, p=chance),
+    "numpyro": lambda chance: dist.Binomial(10, chance),
+}
+
+
+@pytest.mark.skipif(not hasattr(stats, "Binomial"), reason="needs SciPy 1.16")
+@pytest.mark.parametrize(
+    ("reference", "client"), [("new", "old"), ("old", "new"), ("made", "made"), ("numpyro", "new")]
+)
+def test_scipy_s_discrete_classes_old_and_new_give_one_law(reference, client):
+    def mean(reference, client):
+        mechanism = clip(BINOMIALS[reference](0.5), 800, 100, num_samples=100)
+        values = mechanism.release([BINOMIALS[client](0.8)] * 10, insecure_seed=0).value
+        assert values.dtype.kind == "i"
+        return values.mean()
+
+    assert mean(reference, client) == pytest.approx(7.9, abs=0.15)
+    with pytest.raises(ValueError, match="Expected a discrete client"):
+        clip(BINOMIALS[reference](0.5)).release(stats.Normal())
+    with pytest.raises(ValueError, match="Expected a continuous client"):
+        clip(stats.Normal()).release(BINOMIALS[client](0.5))

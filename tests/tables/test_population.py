@@ -12,7 +12,7 @@ from scipy import stats
 
 import privsample_ppl as ps
 from models.make_example_tables import survey, visits
-from privsample_ppl.pools.numpy_pools import FreshDraws
+from privsample_ppl.pools.candidates import FreshPools
 from privsample_ppl.privacy.randomness import Randomness
 
 STORED = Path(__file__).with_name("version_2_population.json")
@@ -176,8 +176,8 @@ def test_every_order_is_equally_likely():
 
 @pytest.mark.parametrize("kind", ["energy", "population"])
 def test_shuffled_rows_show_neither_ids_nor_order(kind, monkeypatch):
-    sharing, draw = [], FreshDraws.draw
-    monkeypatch.setattr(FreshDraws, "draw", lambda *a: sharing.append(a[1]) or draw(*a))
+    sharing, draw = [], FreshPools.draw
+    monkeypatch.setattr(FreshPools, "draw", lambda *a: sharing.append(a[1]) or draw(*a))
     options = {"client_column": "person"}
     own = ps.tables.fit(
         survey(range(300), 0, 45).iloc[:, :2], ps.PureLDP(3), mechanism=kind, **options

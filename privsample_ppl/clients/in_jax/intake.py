@@ -1,21 +1,21 @@
-"""What counts as a client of the clip and the mixture."""
+"""A NumPyro distribution or a JAX function as a client: checked, and frozen for compiled code."""
 
 from collections.abc import Callable
 from typing import Any, TypeAlias
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 import numpyro.distributions as dist
 from jax import Array
 from jax.tree_util import Partial
+from numpy.typing import ArrayLike, NDArray
 from numpyro import handlers
 from numpyro.distributions import Distribution, constraints
 from numpyro.infer.autoguide import AutoGuide
 
 from privsample_ppl.clients.in_jax.batches import element
 from privsample_ppl.clients.in_jax.snapshots import LogDensity, freeze_batch, point_of
-from privsample_ppl.clients.kinds import is_foreign
-from privsample_ppl.clients.points.samples import Samples
 from privsample_ppl.compiling.packing import is_plain
 
 Client: TypeAlias = Distribution | Callable[[Array], Array]
@@ -49,16 +49,41 @@ def against(client: Client, reference: Distribution) -> Client:
     return client.against(reference) if isinstance(client, LogDensity) else client
 
 
-def _from_function(function: Any, reference: Distribution) -> LogDensity:
-    if isinstance(function, Samples) or is_foreign(function):
-        raise TypeError(
-            f"This needs a client in JAX; got a {type(function).__name__}. A density from outside "
-            'JAX can be released by method="pool", and Samples by EnergyMechanism.'
+def wrong_event_shape(client: Distribution, expected: tuple[int, ...]) -> str:
+    """The message for a client whose points do not have the reference's shape."""
+    return (
+        f"Expected a client with the reference's event shape {expected}; got "
+        f"event shape {client.event_shape} and batch shape {client.batch_shape}. "
+        "Use .to_event(1) to make a batch of coordinates one sample."
+    )
+
+
+def checked_pool(candidates: ArrayLike, reference: Distribution) -> NDArray:
+    """The caller's candidates as an array, if they are points of the reference's space."""
+    array = np.array(candidates)
+    if array.ndim == 0 or array.shape[1:] != reference.event_shape:
+        raise ValueError(
+            f"Expected a pool with one candidate of shape {reference.event_shape} in each row; "
+            f"got shape {array.shape}."
         )
+    # Some of NumPyro's samplers give whole numbers as floats.
+    is_whole = array.dtype.kind in "iu" or (
+        array.dtype.kind == "f" and (array == array.round()).all()
+    )
+    if not (is_whole if reference.is_discrete else array.dtype.kind == "f"):
+        kind = "whole" if reference.is_discrete else "floating-point"
+        raise TypeError(f"Expected a pool of {kind} numbers; got dtype {array.dtype}.")
+    if not np.isfinite(array).all():
+        raise ValueError("Expected finite candidates; got NaN or inf. Drop those rows of the pool.")
+    return array
+
+
+def _from_function(function: Any, reference: Distribution) -> LogDensity:
     if not callable(function) or isinstance(function, AutoGuide):
         raise TypeError(
-            "Expected the client to be a NumPyro distribution or a log-density function; "
-            f"got an object of type {type(function).__name__}. {_FOR_MODELS}"
+            "This needs a client in JAX: a NumPyro distribution or a log-density function; got an "
+            f"object of type {type(function).__name__}. A density from outside JAX can be released "
+            f'by method="pool", and Samples by EnergyMechanism. {_FOR_MODELS}'
         )
     bound = function if isinstance(function, Partial) else Partial(function)
     shape = point_of(reference).shape
@@ -103,11 +128,7 @@ def _refuse_draws(site: dict[str, Any]) -> None:
 
 def _check_space(client: Distribution, reference: Distribution) -> None:
     if client.event_shape != reference.event_shape:
-        raise ValueError(
-            f"Expected a client with the reference's event shape {reference.event_shape}; got "
-            f"event shape {client.event_shape} and batch shape {client.batch_shape}. "
-            "Use .to_event(1) to make a batch of coordinates one sample."
-        )
+        raise ValueError(wrong_event_shape(client, reference.event_shape))
     if client.support is None or constraints.is_dependent(client.support):
         return
     if client.is_discrete != reference.is_discrete:

@@ -1,14 +1,16 @@
 """The draws in ArviZ data of either major version. Both are xarray, so ArviZ is not imported."""
 
+import math
 import os
 from collections.abc import Sequence
 from typing import Any
 
 import xarray as xr
-from numpy.typing import NDArray
 
 
-def read_draws(data: Any, var_names: str | Sequence[str] | None, group: str) -> dict[str, NDArray]:
+def read_draws(
+    data: Any, var_names: str | Sequence[str] | None, group: str
+) -> dict[str, xr.DataArray]:
     """Each chosen variable, with the draws of all chains along its first axis."""
     if isinstance(data, str | os.PathLike):
         with _opened(os.fspath(data)) as tree:
@@ -25,10 +27,16 @@ def read_draws(data: Any, var_names: str | Sequence[str] | None, group: str) -> 
                 f"Expected {name!r} to have the dimension 'draw' or 'sample'; got {variable.dims}. "
                 "Choose a group of draws, such as 'posterior' or 'prior'."
             )
-        values = variable.transpose(*axes, ...).to_numpy()
-        shape = values.shape
-        draws[name] = values.reshape(shape[0] * shape[1], *shape[2:]) if len(axes) > 1 else values
+        draws[name] = _with_chains_joined(variable.transpose(*axes, ...), len(axes))
     return draws
+
+
+def _with_chains_joined(variable: xr.DataArray, num_leading: int) -> xr.DataArray:
+    """A copy in memory whose leading axes are one. The others keep their names and labels."""
+    leading, own = variable.shape[:num_leading], variable.dims[num_leading:]
+    values = variable.to_numpy().reshape(math.prod(leading), *variable.shape[num_leading:])
+    labels = {axis: variable[axis].to_numpy() for axis in own if axis in variable.coords}
+    return xr.DataArray(values, labels, (variable.dims[0], *own))
 
 
 def _opened(path: str) -> xr.DataTree:

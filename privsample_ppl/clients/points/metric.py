@@ -11,7 +11,7 @@ _HUGE = 1e100
 
 
 class Whitening:
-    """Maps points to places at which the reference has mean 0 and covariance near I.
+    """Maps points to embeddings in which the reference has mean 0 and covariance near I.
 
     Args:
         rows: Finite draws from the reference, flat, one a row.
@@ -42,7 +42,7 @@ class Whitening:
             self._precision = (directions / shrunk) @ directions.T
 
     def __call__(self, rows: NDArray) -> NDArray:
-        """The places of flat rows. A NaN is predicted from its row; a row of NaN stays one."""
+        """The embeddings of flat rows. A NaN is predicted from its row; a row of NaN stays one."""
         scores = np.clip(rows, -_HUGE, _HUGE, dtype=float)
         scores -= self._centre
         scores *= self._factors
@@ -63,7 +63,7 @@ class Whitening:
 
 
 class GivenMetric:
-    """A caller's map from points to places, centred and scaled as a whole, which moves no optimum.
+    """A caller's embedding, centred and scaled as a whole, which moves no optimum.
 
     Args:
         function: From points, one along the first axis, to a row of numbers for each.
@@ -73,34 +73,36 @@ class GivenMetric:
     def __init__(self, function: Callable[[NDArray], ArrayLike], values: NDArray) -> None:
         if not callable(function):
             raise TypeError(
-                "Expected metric to be a function from points to their places, such as "
+                "Expected metric to be a function from points to their embeddings, such as "
                 f"lambda points: points / scales; got {function!r:.80}."
             )
         self._function = function
-        places = self._places(values)
-        if not np.isfinite(places).all():
+        embeddings = self._embeddings(values)
+        if not np.isfinite(embeddings).all():
             raise ValueError(
                 "Expected the metric to be finite on the reference's draws; got NaN or inf. "
                 "Check it on the whole of the reference's support."
             )
-        places = _without_wild_tails(np.clip(places, -_HUGE, _HUGE))
-        self._centre = places.mean(axis=0)
-        self._spread = max(float(np.sqrt(places.var(axis=0).mean())), 1 / _HUGE)
+        embeddings = _without_wild_tails(np.clip(embeddings, -_HUGE, _HUGE))
+        self._centre = embeddings.mean(axis=0)
+        self._spread = max(float(np.sqrt(embeddings.var(axis=0).mean())), 1 / _HUGE)
 
     def __call__(self, values: NDArray) -> NDArray:
-        """The places of these points. Where the map gives NaN, the reference's mean stands in."""
-        places = (np.clip(self._places(values), -_HUGE, _HUGE) - self._centre) / self._spread
-        return np.where(np.isnan(places), 0.0, places)
+        """These points' embeddings. Where the map gives NaN, the reference's mean stands in."""
+        embeddings = (
+            np.clip(self._embeddings(values), -_HUGE, _HUGE) - self._centre
+        ) / self._spread
+        return np.where(np.isnan(embeddings), 0.0, embeddings)
 
-    def _places(self, values: NDArray) -> NDArray:
+    def _embeddings(self, values: NDArray) -> NDArray:
         with np.errstate(all="ignore"):  # It gets a copy, so that it cannot alter a candidate.
-            places = np.asarray(self._function(values.copy()), dtype=float)
-        if places.shape[:1] != values.shape[:1] or not places.size:
+            embeddings = np.asarray(self._function(values.copy()), dtype=float)
+        if embeddings.shape[:1] != values.shape[:1] or not embeddings.size:
             raise ValueError(
                 f"Expected the metric to give a row for each of {len(values):,} points; "
-                f"got shape {places.shape}."
+                f"got shape {embeddings.shape}."
             )
-        return places.reshape(len(values), -1)
+        return embeddings.reshape(len(values), -1)
 
 
 def _without_wild_tails(rows: NDArray) -> NDArray:

@@ -36,11 +36,11 @@ class Samples:
     def from_arviz(
         cls, data: Any, var_names: str | Sequence[str] | None = None, *, group: str = "posterior"
     ) -> Self:
-        """The draws of all chains, under their names.
+        """The draws of all chains, under their names, with the names and labels of their axes.
 
         Args:
             data: ArviZ data of either major version, one of its groups, or its NetCDF file.
-            var_names: The variables to keep. By default, all.
+            var_names: The variables to keep. By default, all. "~name" leaves one out.
             group: Which group to read. "prior" suits a reference.
         """
         from privsample_ppl.clients.points.arviz_draws import (

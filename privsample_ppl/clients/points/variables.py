@@ -8,14 +8,21 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
+from privsample_ppl.clients.points.axes import Axis, aligned_with, axes_of
+
 
 @dataclass(frozen=True)
 class Variable:
-    """A name for some coordinates of a flat point, with the shape and type that they had."""
+    """A name for some coordinates of a flat point, with the shape and type that they had.
+
+    Attributes:
+        axes: The name and labels of each of its axes, if it came from xarray or from a table.
+    """
 
     name: str
     shape: tuple[int, ...]
     dtype: np.dtype | None = None
+    axes: tuple[Axis, ...] | None = None
 
     @property
     def size(self) -> int:
@@ -56,6 +63,11 @@ def numbers(name: str, value: Any) -> NDArray:
     return array
 
 
+def flat(values: NDArray) -> NDArray:
+    """One row for each value."""
+    return values.reshape(len(values), math.prod(values.shape[1:]))
+
+
 def joined(named: Mapping[Any, Any]) -> tuple[NDArray, Variables]:
     """Arrays with one draw along the first axis of each, as flat points and their layout."""
     arrays = {str(name): numbers(f"variable {name!r}", value) for name, value in named.items()}
@@ -67,7 +79,10 @@ def joined(named: Mapping[Any, Any]) -> tuple[NDArray, Variables]:
             f"Expected the same number of draws of each variable; got {lengths!r:.200}. "
             "Put the draws along the first axis."
         )
-    variables = tuple(Variable(name, each.shape[1:], each.dtype) for name, each in arrays.items())
+    variables = tuple(
+        Variable(name, array.shape[1:], array.dtype, axes_of(given))
+        for (name, array), given in zip(arrays.items(), named.values(), strict=True)
+    )
     parts = [arrays[each.name].reshape(lengths[each.name], each.size) for each in variables]
     return np.concatenate(parts, axis=1), variables
 
@@ -82,19 +97,28 @@ def split(points: NDArray, variables: Variables) -> dict[str, NDArray]:
 
 def matching_columns(own: Variables, wanted: Variables) -> NDArray:
     """The columns of points laid out as `own` that make points laid out as `wanted`."""
-    found = {each.name: (each.shape, columns) for each, columns in _columns(own).items()}
-    for each in wanted:
-        if each.name not in found:
+    if own == wanted:
+        return np.arange(sum(each.size for each in own))
+    found = {each.name: (each, columns) for each, columns in _columns(own).items()}
+    matched = []
+    for target in wanted:
+        if target.name not in found:
             raise ValueError(
-                f"Expected the client to have the reference's variable {each.name!r}; got "
+                f"Expected the client to have the reference's variable {target.name!r}; got "
                 f"{list(found)!r:.200}. Give both the same names."
             )
-        if found[each.name][0] != each.shape:
+        variable, columns = found[target.name]
+        columns = columns.reshape(variable.shape)
+        if variable.axes and target.axes and len(variable.axes) == len(target.axes):
+            columns = aligned_with(columns, variable.axes, target.axes, target.name)
+        if columns.shape != target.shape:
             raise ValueError(
-                f"Expected the client's {each.name!r} to have the reference's shape {each.shape}; "
-                f"got {found[each.name][0]}. Release only variables whose shape is public."
+                f"Expected the client's {target.name!r} to have the reference's shape "
+                f"{target.shape}; got {columns.shape}. Release only variables whose shape is "
+                "public."
             )
-    return np.concatenate([found[each.name][1] for each in wanted])
+        matched.append(columns.ravel())
+    return np.concatenate(matched)
 
 
 def _as(values: NDArray, dtype: np.dtype | None) -> NDArray:

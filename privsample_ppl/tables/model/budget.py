@@ -3,7 +3,7 @@
 from dataclasses import dataclass
 from typing import TYPE_CHECKING
 
-from privsample_ppl.clients.sources import Source
+from privsample_ppl.clients.reference import Reference
 from privsample_ppl.errors import whole_number
 from privsample_ppl.mechanisms.base import Mechanism
 from privsample_ppl.mechanisms.energy import EnergyMechanism
@@ -42,7 +42,7 @@ class Budget:
         """The band of each sample. It follows from the budget and γ alone."""
         return widest_band(self.privacy, 1 / gamma, gamma, self.num_samples)
 
-    def row_mechanism(self, reference: Source, gamma: float) -> Mechanism:
+    def row_mechanism(self, reference: Reference, gamma: float) -> Mechanism:
         """The population mechanism around this reference if it was asked for, and else energy."""
         kind = PopulationMechanism if self.kind == "population" else EnergyMechanism
         return kind(self.privacy, Neighborhood(reference, gamma), num_samples=self.num_samples)

@@ -1,26 +1,25 @@
 """The reference and the metric together, as the energy mechanism takes them."""
 
-from dataclasses import dataclass
-from typing import cast
-
 import numpy as np
 from numpy.random import Generator
 from numpy.typing import NDArray
 
-from privsample_ppl.clients.sources import Embedded, Source
+from privsample_ppl.clients import reference as core
+from privsample_ppl.clients.adapters.points import RowBatch
 from privsample_ppl.pools.energy import MAX_POINTS, wanted_pool_size
-from privsample_ppl.pools.sizes import numpy_pool_size
+from privsample_ppl.pools.sizes import most_held, pool_size
 from privsample_ppl.privacy.band import Band
 from privsample_ppl.tables.model.metric import Metric
 from privsample_ppl.tables.model.reference import Reference
 from privsample_ppl.tables.reading.table import Table
 
 
-class RowModel(Source):
+class RowModel(core.Reference):
     """All that the public rows contribute to a release by the energy mechanism."""
 
-    def __init__(self, reference: Reference, metric: Metric, clients_per_pool: int = 128) -> None:
-        self.clients_per_pool = clients_per_pool
+    clients_per_pool = 128
+
+    def __init__(self, reference: Reference, metric: Metric) -> None:
         self.reference, self.metric, self.features = reference, metric, reference.features
         self.event_shape = (len(self.features),)
 
@@ -33,7 +32,7 @@ class RowModel(Source):
     def pool_size(self, band: Band) -> int:
         """The usual number of candidates, as far as memory can hold their rows and points."""
         width = self.metric.dim + 2 * len(self.features)
-        return numpy_pool_size(None, wanted_pool_size(band), (width,))
+        return pool_size(None, wanted_pool_size(band), most_held((width,)))
 
     def places(self, rows: NDArray) -> NDArray:
         """One client's points: those of its rows that hold any cell, up to the solver's limit."""
@@ -42,17 +41,8 @@ class RowModel(Source):
             rows = rows[np.random.default_rng(0).choice(len(rows), MAX_POINTS, replace=False)]
         return self.metric(rows)
 
-    def clients(self, table: Table) -> Embedded:
-        """The clients of a table. Each is placed on its own, when its turn comes."""
-        return Embedded(cast(NDArray, _Places(self, table.values)), table.counts)
-
-
-@dataclass(frozen=True, repr=False)
-class _Places:
-    """Stands in for the array of all rows' points, which is only ever sliced by client."""
-
-    model: RowModel
-    rows: NDArray
-
-    def __getitem__(self, own: slice) -> NDArray:
-        return self.model.places(self.rows[own])
+    def clients(self, table: Table) -> RowBatch:
+        """The clients of a table. A row without any known cell counts as empty."""
+        is_known = np.isfinite(table.values).any(axis=1, keepdims=True)
+        rows = table.values if is_known.all() else np.where(is_known, table.values, np.nan)
+        return RowBatch(rows, table.counts)

@@ -14,57 +14,52 @@ from numpy.typing import NDArray
 from numpyro.distributions import Distribution
 from numpyro.distributions.util import cholesky_of_inverse
 
+from privsample_ppl.clients.adapters.jax_law import JaxReference
 from privsample_ppl.clients.in_jax.references import take_reference
-from privsample_ppl.clients.numpyro_source import numpyro_source
+from privsample_ppl.clients.kinds import as_reference
 from privsample_ppl.clients.points.samples import Samples
-from privsample_ppl.clients.points.variables import Variables
-from privsample_ppl.clients.sources import Source, flat
-from privsample_ppl.compiling.packing import Packed, is_plain
+from privsample_ppl.clients.points.variables import flat
+from privsample_ppl.clients.reference import Reference
+from privsample_ppl.compiling.packing import is_plain
 
 _MATRICES = ("covariance_matrix", "precision_matrix", "scale_tril")
 _TRIAL_DRAWS = 2048
 _MIN_STEPS = 1000  # float32 values between a coordinate's quartiles, for it to count as resolved
 
 
-class FixedPrecision(Source):
+class FixedPrecision(Reference):
     """A NumPyro reference that draws in one precision, whatever JAX's is at the time.
 
     Attributes:
         is_double: Whether that is float64.
     """
 
-    def __init__(self, packed: Packed, variables: Variables | None, is_double: bool) -> None:
-        self.is_double = is_double
-        with _precision(is_double):
-            self._source = numpyro_source(packed, variables)
-        self.event_shape, self.variables = self._source.event_shape, self._source.variables
+    def __init__(self, reference: Reference, is_double: bool) -> None:
+        self._reference, self.is_double = reference, is_double
+        self.event_shape, self.variables = reference.event_shape, reference.variables
 
     def draw(self, random: Generator, count: int) -> NDArray:
         with _precision(self.is_double):
-            return self._source.draw(random, count)
+            return self._reference.draw(random, count)
 
     def listed(self) -> Samples | None:
-        return self._source.listed()
+        with _precision(self.is_double):
+            return self._reference.listed()
 
 
-def in_single_precision(
-    reference: Distribution, packed: Packed, variables: Variables | None
-) -> FixedPrecision:
-    """The reference in float32, unless this process is in float64 and the reference needs that.
+def in_single_precision(reference: Reference) -> FixedPrecision:
+    """A NumPyro reference in float32, unless this process is in float64 and it needs that.
 
-    Args:
-        reference: The caller's object. It alone can be traced again, in another precision.
-        packed: The copy that was taken of it when its universe was made.
-        variables: The names in a value, if it has any.
+    Only the caller's own object can be traced again, in another precision.
     """
     if jnp.result_type(float) == jnp.float32:
-        return FixedPrecision(packed, variables, is_double=False)
-    double = FixedPrecision(packed, variables, is_double=True)
+        return FixedPrecision(reference, is_double=False)
+    double = FixedPrecision(reference, is_double=True)
     wide = _trial(double)
-    if not np.array_equal(wide, _trial(numpyro_source(take_reference(reference), variables))):
+    if not np.array_equal(wide, _trial(as_reference(reference.given))):
         return double  # The object has changed since, perhaps by a fit to private data.
     try:
-        single = FixedPrecision(_taken_in_float32(reference), variables, is_double=False)
+        single = FixedPrecision(_taken_in_float32(reference.given), is_double=False)
         return single if _resolves(_trial(single), wide) else double
     except (TypeError, ValueError):  # Its code insists on float64.
         return double
@@ -78,11 +73,11 @@ def _precision(is_double: bool) -> Iterator[None]:
         yield
 
 
-def _taken_in_float32(reference: Distribution) -> Packed:
+def _taken_in_float32(reference: Distribution) -> Reference:
     with _precision(is_double=False):
         if is_plain(reference):
             reference = _with_single_factors(reference)
-        return jax.tree.map(_narrowed, take_reference(reference))
+        return JaxReference(reference, jax.tree.map(_narrowed, take_reference(reference)))
 
 
 def _narrowed(leaf: Any) -> NDArray:
@@ -114,8 +109,8 @@ def _with_single_factors(tree: Any) -> Any:
     return jax.tree.map(copied, tree, is_leaf=lambda node: isinstance(node, Distribution))
 
 
-def _trial(source: Source) -> NDArray:
-    return flat(source.draw(np.random.default_rng(0), _TRIAL_DRAWS))
+def _trial(reference: Reference) -> NDArray:
+    return flat(reference.draw(np.random.default_rng(0), _TRIAL_DRAWS))
 
 
 def _resolves(narrow: NDArray, wide: NDArray) -> bool:
