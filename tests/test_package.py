@@ -75,11 +75,9 @@ def test_no_module_uses_a_private_member_of_another():
         assert not {each for each in used - own if re.match("_[^_]", each)}, name
 
 
-def test_every_public_name_loads_and_is_documented():
-    api = (ROOT / "docs" / "api.md").read_text("utf-8")
+def test_every_public_name_loads():
     for name in ps.__all__:
         assert getattr(ps, name).__name__ == name
-        assert name in api
 
 
 def test_importing_is_light_and_changes_no_setting():

@@ -45,8 +45,8 @@ def load(
     return kind(privacy, universe, num_samples=num_samples), names["client"]
 
 
-def one_client(client: Any, reference: Any, position: int | None) -> Any:
-    """The client at the position that `--client` gives, or the only one."""
+def one_client(client: Any, reference: Any, index: int | None) -> Any:
+    """The client at the index that `--client` gives, or the only one."""
     import jax.numpy as jnp
 
     from privsample_ppl.clients.in_jax.batches import element
@@ -54,9 +54,9 @@ def one_client(client: Any, reference: Any, position: int | None) -> Any:
 
     clients = as_client(client, reference, with_sampler=True)
     count = math.prod(clients.batch_shape)
-    if position is None and count != 1:
+    if index is None and count != 1:
         raise ValueError(f"Expected one client; got a batch of {count:,}. Pick one with --client.")
-    return element(clients, jnp.array(whole_number("--client", position or 0, 0, count - 1)))
+    return element(clients, jnp.array(whole_number("--client", index or 0, 0, count - 1)))
 
 
 def run(name: str) -> dict[str, Any]:

@@ -23,9 +23,9 @@ def as_csv(release: "Release", mechanism: "Mechanism", has_ids: bool, by_name: b
     batch_shape = release.value.shape[: release.value.ndim - len(event_shape)]
     sites = release.sites if by_name else {"x": release.value}
     columns = [
-        ("_".join(map(str, (name, *place))), values[(..., *place)].reshape(samples, -1).T.ravel())
+        ("_".join(map(str, (name, *entry))), values[(..., *entry)].reshape(samples, -1).T.ravel())
         for name, values in sites.items()
-        for place in np.ndindex(values.shape[len(batch_shape) :])
+        for entry in np.ndindex(values.shape[len(batch_shape) :])
     ]
     labels = []
     if (count := len(columns[0][1])) > samples and has_ids:

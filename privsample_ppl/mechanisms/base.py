@@ -66,7 +66,7 @@ class Mechanism(ABC):
     def __init__(
         self, privacy: Notion, universe: Universe, *, num_samples: int | None = None
     ) -> None:
-        """Find the widest band that meets the budget.
+        """Its band is the widest that meets the budget.
 
         Args:
             privacy: The budget of one call of `release`, for each client.

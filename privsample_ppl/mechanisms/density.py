@@ -164,14 +164,7 @@ class DensityMechanism(Mechanism):
 
 
 class ClipMechanism(DensityMechanism):
-    """Clips the client into the band: the closest density there, in every f-divergence.
-
-    Args:
-        privacy: The budget of one call of `release`, for each client.
-        universe: The clients that the mechanism is tuned for.
-        num_samples: If given, a release holds this many samples of each client, on a new first
-            axis. They share the budget.
-    """
+    """Clips the client into the band: the closest density there, in every f-divergence."""
 
     _distribution = ClippedDistribution
 
@@ -180,14 +173,7 @@ class ClipMechanism(DensityMechanism):
 
 
 class MixtureMechanism(DensityMechanism):
-    """Projects the client into the universe, then mixes it with the reference: λp + (1 − λ)h.
-
-    Args:
-        privacy: The budget of one call of `release`, for each client.
-        universe: The clients that the mechanism is tuned for.
-        num_samples: If given, a release holds this many samples of each client, on a new first
-            axis. They share the budget.
-    """
+    """Projects the client into the universe, then mixes it with the reference: λp + (1 − λ)h."""
 
     _distribution = MixtureDistribution
 

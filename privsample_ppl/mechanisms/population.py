@@ -38,12 +38,6 @@ class PopulationMechanism(Mechanism):
     undoes the pull toward the reference. Clients and references are as for `EnergyMechanism`.
     The analyst sends it to the devices with `save`, and they `load` it. The same arguments also
     give the same mechanism, in either of JAX's precisions. It releases by the pool alone.
-
-    Args:
-        privacy: The budget of one call of `release`, for each client.
-        universe: A `Neighborhood`. Without a γ, the mechanism tunes its own.
-        num_samples: If given, a release holds this many samples of each client, on a new first
-            axis. They share the budget.
     """
 
     def _tuned(self, privacy: Notion, universe: Universe, num_samples: int) -> Universe:
