@@ -14,7 +14,10 @@ from privsample_ppl.diagnostics import audit, audit_releases
 CLIP = ps.ClipMechanism(PRIVACY, UNIVERSE)
 
 
-@pytest.mark.parametrize("method", ["pool", "nuts", "slice"])
+# The band of a chain has its quick test among those of releases, with hostile clients.
+@pytest.mark.parametrize(
+    "method", ["pool", *(pytest.param(each, marks=pytest.mark.slow) for each in ("nuts", "slice"))]
+)
 def test_every_method_comes_close_to_its_epsilon_and_stays_below(method):
     found = audit(CLIP, *WORST_PAIR, method=method, num_releases=2000, seed=0)
     assert 0.65 < found.epsilon <= found.claimed == 1

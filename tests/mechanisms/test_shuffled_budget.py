@@ -79,6 +79,7 @@ def test_mcmc_is_refused_where_it_would_stand_out(kind, method, count, shuffle):
         mechanism.release(dist.Normal(np.zeros(count)), method, shuffle=shuffle)
 
 
+@pytest.mark.slow
 def test_a_whole_shuffled_batch_may_use_mcmc():
     mechanism = ps.ClipMechanism(ps.ShuffledDP(1, 1e-3, 8), ps.Neighborhood(dist.Normal()))
     release = mechanism.release(dist.Normal(np.zeros(8)), "slice", shuffle=True)
