@@ -5,7 +5,7 @@ import csv
 import re
 from typing import Any
 
-_READING = "client_column row_per_client encoding decimal sheet date_order keep_text"
+_READING = "client_column row_per_client encoding decimal sheet date_order keep_text header_row"
 _COLUMNS = "columns all_columns kind levels range"
 _TABLE_ONLY = f"public mechanism_file max_epsilon purpose {_COLUMNS} {_READING}"
 FIXED_BY_FILE = (
@@ -98,7 +98,14 @@ def _add_reading_options(parser: argparse.ArgumentParser) -> Any:
         "--decimal", choices=(".", ","), metavar="MARK", help=". or , where 1,234 is in doubt"
     )
     group.add_argument("--date-order", choices=("dmy", "mdy"), help="where 01/02/2024 is in doubt")
-    group.add_argument("--sheet", metavar="NAME", help="where several sheets have the columns")
+    group.add_argument("--sheet", metavar="NAME", help="where several sheets hold a table")
+    group.add_argument(
+        "--header-row",
+        type=_row_or_span,
+        metavar="N",
+        help="the header's row, or its rows as in 1-2, where that is in doubt; for `release`, in "
+        "the private file",
+    )
     group.add_argument(
         "--keep-text",
         action="append",
@@ -106,6 +113,12 @@ def _add_reading_options(parser: argparse.ArgumentParser) -> Any:
         help="a real id or label that looks like a gap or a summary, as NA; may be repeated",
     )
     return group
+
+
+def _row_or_span(text: str) -> tuple[int, ...]:
+    if not re.fullmatch(r"\d+(-\d+)?", text):
+        raise argparse.ArgumentTypeError(f"expected a row such as 3, or rows as 1-2; got {text!r}")
+    return tuple(map(int, text.split("-")))
 
 
 def refuse_table_options(args: argparse.Namespace) -> None:

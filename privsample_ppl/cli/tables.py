@@ -118,7 +118,8 @@ def _release(args: argparse.Namespace) -> None:
         )
     else:
         with _caching(args, args.mechanism):
-            mechanism = _fitted(args)
+            # The flag describes the private file, and the public one has a layout of its own.
+            mechanism = _fitted(argparse.Namespace(**vars(args) | {"header_row": None}))
         _describe(mechanism)
     with status("Releasing"), _caching(args, mechanism.kind):
         result = mechanism.release(

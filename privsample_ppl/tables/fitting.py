@@ -14,16 +14,15 @@ from privsample_ppl.progress import status
 from privsample_ppl.tables.mechanism_file import Fitted
 from privsample_ppl.tables.model.budget import ROW_KINDS, Budget
 from privsample_ppl.tables.model.inference import read_public, sources, without_row_numbers
-from privsample_ppl.tables.model.kinds import Feature, read_private
+from privsample_ppl.tables.model.kinds import Feature, pick_features
 from privsample_ppl.tables.model.learning import extended_columns, learn
 from privsample_ppl.tables.model.overrides import Override
 from privsample_ppl.tables.model.row_model import RowModel
 from privsample_ppl.tables.model.student_t import widened_model
 from privsample_ppl.tables.model.table_space import TableSpace
+from privsample_ppl.tables.reading import Name, Options, read_private
 from privsample_ppl.tables.reading.messages import listed
-from privsample_ppl.tables.reading.options import Name
-from privsample_ppl.tables.reading.reader import Reader
-from privsample_ppl.tables.reading.table import Table
+from privsample_ppl.tables.values import ClientRows, pick_numbers, public_numbers
 
 
 @dataclass(frozen=True, eq=False)
@@ -36,7 +35,7 @@ class PublicRows:
         extended: The columns to which the caller added levels or range.
     """
 
-    table: Table
+    table: ClientRows
     features: tuple[Feature, ...] = ()
     is_plain: bool = True
     extended: set[int] = field(default_factory=set)
@@ -44,7 +43,7 @@ class PublicRows:
     @classmethod
     def read(
         cls,
-        reader: Reader,
+        options: Options,
         source: Any,
         mechanism: str,
         columns: Sequence[Name] | None,
@@ -53,7 +52,7 @@ class PublicRows:
     ) -> "PublicRows":
         """Read a source, under the options of `fit`."""
         if mechanism in ROW_KINDS:
-            features, table = read_public(reader, source, columns, all_columns, overrides)
+            features, table = read_public(options, source, columns, all_columns, overrides)
             is_plain = not overrides and all(feature.is_numeric for feature in features)
             public = cls(table, features, is_plain, extended_columns(features, table.values))
         elif all_columns or overrides:
@@ -63,21 +62,22 @@ class PublicRows:
                 "method."
             )
         else:
-            table = reader.public(source, columns)
+            table = public_numbers(source, options, columns)
             public = cls(table if columns is not None else without_row_numbers(table))
-        if reader.client_column is not None and table.clients is None:
+        if options.client_column is not None and table.clients is None:
             warn(
-                f"The public rows have no column {listed(reader.id_names)}, so nothing shows how "
+                f"The public rows have no column {listed(options.id_names)}, so nothing shows how "
                 f"clients differ. The features are {listed(public.table.columns)}.",
                 UtilityWarning,
             )
         return public
 
-    def alike(self, reader: Reader, source: Any) -> Table:
+    def alike(self, options: Options, source: Any) -> ClientRows:
         """Other rows, read into the same cells."""
+        table = read_private(source, options)
         if self.features:
-            return read_private(reader, source, self.features)
-        return reader.private(source, self.table.columns)
+            return pick_features(table, self.features)
+        return pick_numbers(table, self.table.columns)
 
     def fit(self, budget: Budget, gamma: float | None, progress: bool) -> Fitted:
         """The models, and γ if it is not given."""
@@ -116,7 +116,7 @@ class PublicRows:
         return learn(self.features, self.table.values, owners, self.extended, reach, progress)
 
 
-def _complete(table: Table) -> Table:
+def _complete(table: ClientRows) -> ClientRows:
     whole = np.isfinite(table.values).all(axis=1)
     owners = np.repeat(np.arange(len(table.counts)), table.counts)
     counts = np.bincount(owners[whole], minlength=len(table.counts))

@@ -22,17 +22,17 @@ from privsample_ppl.tables import mechanism_file
 from privsample_ppl.tables.mechanism_file import Fitted
 from privsample_ppl.tables.model.budget import Budget
 from privsample_ppl.tables.model.description import columns_in_words, rules_in_words
-from privsample_ppl.tables.model.kinds import Feature, read_private
+from privsample_ppl.tables.model.kinds import Feature, pick_features
 from privsample_ppl.tables.model.overrides import overrides
 from privsample_ppl.tables.model.row_model import RowModel
 from privsample_ppl.tables.model.student_t import Model
+from privsample_ppl.tables.reading import Name, Options, read_private
 from privsample_ppl.tables.reading.limits import MAX_RELEASES, check_limit, local_file
 from privsample_ppl.tables.reading.messages import listed
-from privsample_ppl.tables.reading.options import Name, Options, several
-from privsample_ppl.tables.reading.reader import Reader
-from privsample_ppl.tables.reading.table import UNKNOWN, Table
+from privsample_ppl.tables.reading.options import several
 from privsample_ppl.tables.receiving import receive
 from privsample_ppl.tables.release import TableRelease, table_release
+from privsample_ppl.tables.values import UNKNOWN, ClientRows, pick_numbers
 from privsample_ppl.universes import MAX_RATIO
 
 if TYPE_CHECKING:
@@ -117,6 +117,7 @@ class TableMechanism:
         sheet: str | None = None,
         date_order: str | None = None,
         keep_text: Sequence[str] = (),
+        header_row: int | Sequence[int] | None = None,
         shuffle: bool = False,
     ) -> TableRelease:
         """Draw rows that may be shared. Every call spends the budget again.
@@ -131,19 +132,30 @@ class TableMechanism:
             decimal: The decimal mark, "." or ",", where numbers leave it in doubt.
             progress: Say what is happening, on standard error, if it takes long.
             row_per_client: In place of a client column: every row is a client of its own.
-            sheet: The sheet of a workbook in which several have the columns.
+            sheet: The sheet of a workbook that has several tables.
             date_order: "dmy" or "mdy", for dates such as 01/02/2024.
             keep_text: Ids and labels, such as "NA", that look like gaps or summaries but are real.
+            header_row: The header's row in a file, counted from 1, or its first and last rows.
             shuffle: Leave the ids out, and put the rows in secret random order.
         """
         if insecure_seed is not None:
             insecure_seed = whole_number("insecure_seed", insecure_seed, 0)
-        reader = Reader(
-            client_column, encoding, decimal, progress, row_per_client, sheet, date_order, keep_text
+        options = Options(
+            client_column=client_column,
+            encoding=encoding,
+            decimal=decimal,
+            progress=progress,
+            row_per_client=row_per_client,
+            sheet=sheet,
+            date_order=date_order,
+            keep_text=keep_text,
+            header_row=header_row,
         )
+        # The clients and their ids are settled before anything of the mechanism is consulted.
+        table = read_private(rows, options)
         model, samples = self._fitted.rows, self.guarantee.num_samples
         if model and method not in ("nuts", "slice"):
-            private = self._checked(read_private(reader, rows, model.features), "usable cell")
+            private = self._checked(pick_features(table, model.features), "usable cell")
             release = self._by_rows(model, private, method, insecure_seed, progress, shuffle)
             cells = release.value.swapaxes(0, 1).reshape(-1, len(self.columns)).T
             shown = list(map(Feature.shown, model.features, cells))
@@ -154,13 +166,13 @@ class TableMechanism:
                     f"Expected method 'pool' under a shuffled budget; got {method!r}, whose rows "
                     "would stand out among those of other devices. Use the default method."
                 )
-            private = self._checked(reader.private(rows, self.columns), "complete row")
+            private = self._checked(pick_numbers(table, self.columns), "complete row")
             release, cells = self._by_density(student_t, private, method, insecure_seed, progress)
             shown = list(cells.T)
         if shuffle:
             order = Randomness(insecure_seed).apart().order(len(shown[0]))
             shown = [cells[order] for cells in shown]
-        ids = {} if shuffle else private.id_cells(samples)
+        ids = {} if shuffle else table.id_cells(samples)
         return table_release(release, ids, dict(zip(self.columns, shown, strict=True)))
 
     def estimate(
@@ -197,7 +209,7 @@ class TableMechanism:
         """
         received = self._received(releases, client_column, False)
         if rows is not None:
-            rows = _known(read_private(Reader(), rows, self._features).values)
+            rows = _known(pick_features(read_private(rows, Options()), self._features).values)
         return cast(PopulationMechanism, self._core).likelihood(received, rows)
 
     def shuffle(
@@ -233,13 +245,13 @@ class TableMechanism:
                         "Use the very mechanism that made them."
                     )
                 sources[at] = each.table
-        options = Options(client_column, progress=progress)
+        options = Options(client_column=client_column, progress=progress)
         return receive(sources, self._fitted.space, self.guarantee.num_samples, options)
 
     def _by_rows(
         self,
         model: RowModel,
-        private: Table,
+        private: ClientRows,
         method: str,
         insecure_seed: int | None,
         progress: bool,
@@ -264,7 +276,7 @@ class TableMechanism:
             )
         return self._fitted.student_t
 
-    def _checked(self, private: Table, needed: str) -> Table:
+    def _checked(self, private: ClientRows, needed: str) -> ClientRows:
         """The private rows, once their owner has been told what is odd about them."""
         count = len(private.counts) * self.guarantee.num_samples
         if not count:
@@ -275,7 +287,12 @@ class TableMechanism:
         return private
 
     def _by_density(
-        self, model: Model, private: Table, method: str, insecure_seed: int | None, progress: bool
+        self,
+        model: Model,
+        private: ClientRows,
+        method: str,
+        insecure_seed: int | None,
+        progress: bool,
     ) -> tuple[Release, NDArray]:
         """The last chunk's release, and the rows of all chunks."""
         core, count = self._core, len(private.counts)
@@ -305,7 +322,7 @@ def _known(cells: NDArray) -> NDArray:
     return np.where(cells == UNKNOWN, np.nan, cells)
 
 
-def _oddities(private: Table, features: Sequence[Feature], needed: str) -> Iterator[str]:
+def _oddities(private: ClientRows, features: Sequence[Feature], needed: str) -> Iterator[str]:
     used = np.r_[0, np.cumsum(np.isfinite(private.values).any(axis=1))]
     if empty := np.flatnonzero(np.diff(used[np.r_[0, np.cumsum(private.counts)]]) == 0).tolist():
         who = listed([private.clients[at] for at in empty]) if private.clients else "a client"
@@ -344,6 +361,7 @@ def fit(
     sheet: str | None = None,
     date_order: str | None = None,
     keep_text: Sequence[str] = (),
+    header_row: int | Sequence[int] | None = None,
     all_columns: bool = False,
     kinds: Mapping[Name, str] | None = None,
     levels: Mapping[Name, Sequence[Any]] | None = None,
@@ -364,9 +382,10 @@ def fit(
         decimal: The decimal mark, "." or ",", where numbers leave it in doubt.
         progress: Say what is happening, on standard error, if it takes long.
         row_per_client: In place of a client column: every row is a client of its own.
-        sheet: The sheet of a workbook in which several have the columns.
+        sheet: The sheet of a workbook that has several tables.
         date_order: "dmy" or "mdy", for dates such as 01/02/2024.
         keep_text: Ids and labels, such as "NA", that look like gaps or summaries but are real.
+        header_row: The header's row in a file, counted from 1, or its first and last rows.
         all_columns: Take texts, booleans and dates too, but no identifiers or free text.
         kinds: Overrides the kind of each column that it names, and makes it a feature: "number",
             "count", "amount", "boolean", "category", "ordered", "date" or "timestamp".
@@ -378,11 +397,19 @@ def fit(
     budget = Budget(privacy, num_samples, mechanism)
     if gamma is not None:
         gamma = real_number("gamma", gamma, 1, MAX_RATIO)
-    reader = Reader(
-        client_column, encoding, decimal, progress, row_per_client, sheet, date_order, keep_text
+    options = Options(
+        client_column=client_column,
+        encoding=encoding,
+        decimal=decimal,
+        progress=progress,
+        row_per_client=row_per_client,
+        sheet=sheet,
+        date_order=date_order,
+        keep_text=keep_text,
+        header_row=header_row,
     )
     given = overrides(kinds, levels, ranges)
-    known = PublicRows.read(reader, public, mechanism, columns, all_columns, given)
+    known = PublicRows.read(options, public, mechanism, columns, all_columns, given)
     return TableMechanism(known.fit(budget, gamma, progress), bool(known.table.counts.max() == 1))
 
 

@@ -13,7 +13,7 @@ from privsample_ppl.tables.model.table_space import TableSpace
 from privsample_ppl.tables.reading.limits import MAX_BYTES, local_file
 from privsample_ppl.tables.reading.messages import listed
 from privsample_ppl.tables.reading.options import Options
-from privsample_ppl.tables.reading.untrusted import read_untrusted
+from privsample_ppl.tables.values.untrusted import read_untrusted
 
 
 def receive(sources: list[Any], space: TableSpace, num_samples: int, options: Options) -> Received:

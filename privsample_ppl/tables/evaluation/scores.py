@@ -15,9 +15,8 @@ from privsample_ppl.tables.evaluation.trial import Trial
 from privsample_ppl.tables.fitting import PublicRows
 from privsample_ppl.tables.model.budget import Budget
 from privsample_ppl.tables.model.overrides import overrides
+from privsample_ppl.tables.reading import Name, Options
 from privsample_ppl.tables.reading.messages import listed
-from privsample_ppl.tables.reading.options import Name
-from privsample_ppl.tables.reading.reader import Reader
 
 _MAX_EPSILONS = 20
 
@@ -38,6 +37,7 @@ def evaluate(
     sheet: str | None = None,
     date_order: str | None = None,
     keep_text: Sequence[str] = (),
+    header_row: int | Sequence[int] | None = None,
     all_columns: bool = False,
     kinds: Mapping[Name, str] | None = None,
     levels: Mapping[Name, Sequence[Any]] | None = None,
@@ -65,13 +65,21 @@ def evaluate(
             "To see what that one gives, release test rows and read the intervals of `estimate`."
         )
     budgets = [Budget(PureLDP(epsilon), num_samples, mechanism) for epsilon in epsilons]
-    reader = Reader(
-        client_column, encoding, decimal, progress, row_per_client, sheet, date_order, keep_text
+    options = Options(
+        client_column=client_column,
+        encoding=encoding,
+        decimal=decimal,
+        progress=progress,
+        row_per_client=row_per_client,
+        sheet=sheet,
+        date_order=date_order,
+        keep_text=keep_text,
+        header_row=header_row,
     )
     given = overrides(kinds, levels, ranges)
-    known = PublicRows.read(reader, public, mechanism, columns, all_columns, given)
+    known = PublicRows.read(options, public, mechanism, columns, all_columns, given)
     if test is not None:
-        unknown = known.alike(reader, test)
+        unknown = known.alike(options, test)
     elif len(known.table.counts) < 2:
         raise ValueError(
             "Expected public rows of at least two clients, or test rows; got neither. Name the "

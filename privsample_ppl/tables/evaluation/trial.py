@@ -19,7 +19,7 @@ from privsample_ppl.tables.model.stand_ins import (
     evenly,
     stand_ins,
 )
-from privsample_ppl.tables.reading.table import Table
+from privsample_ppl.tables.values import ClientRows
 
 _MAX_CLIENTS = 64
 _MAX_PUBLIC_ROWS = 3000
@@ -34,7 +34,7 @@ class Trial:
         metric: By default the rows are complete numbers, and the public ones whiten them.
     """
 
-    def __init__(self, public: NDArray, test: Table, metric: Metric | None = None) -> None:
+    def __init__(self, public: NDArray, test: ClientRows, metric: Metric | None = None) -> None:
         self.whiten: Embed = metric or Whitener(public)
         self.clients = stand_ins(test, self.whiten, _MAX_CLIENTS)
         if np.median(test.counts) == 1:  # The one row is all that there is to come close to.

@@ -13,12 +13,12 @@ from privsample_ppl.tables.model.columns import decimal_places
 from privsample_ppl.tables.model.kinds import Feature, check_magnitude
 from privsample_ppl.tables.model.overrides import Override
 from privsample_ppl.tables.model.unusable import IDENTIFIERS, ROW_NUMBERS, unusable, words
-from privsample_ppl.tables.reading.headers import find_column, need_column
+from privsample_ppl.tables.reading.layout.names import find_column, need_column
 from privsample_ppl.tables.reading.limits import MAX_FEATURES, check_limit
 from privsample_ppl.tables.reading.messages import listed
-from privsample_ppl.tables.reading.options import Name
-from privsample_ppl.tables.reading.reader import Reader
+from privsample_ppl.tables.reading.options import Name, Options
 from privsample_ppl.tables.reading.table import UNKNOWN, ColumnType, Table
+from privsample_ppl.tables.values import public_rows
 
 _PLACE = "The public rows"
 _FEW_LEVELS, _FEW_CODES = 12, 30
@@ -45,7 +45,7 @@ _SCALES = (
 
 
 def read_public(
-    reader: Reader,
+    options: Options,
     source: object,
     columns: Sequence[Name] | None,
     all_columns: bool,
@@ -58,7 +58,7 @@ def read_public(
         named = [str(name) for name in columns]
         columns = named + [each for each in overrides if find_column(_PLACE, named, each) is None]
     asked = {name: override.read_as for name, override in overrides.items()}
-    table = reader.public_cells(source, columns, all_columns=all_columns, kinds=asked)
+    table = public_rows(source, options, columns, all_columns=all_columns, kinds=asked)
     if (count := int(np.isfinite(table.values).any(axis=1).sum())) < kinds.MIN_PUBLIC_ROWS:
         raise ValueError(
             f"Expected at least {kinds.MIN_PUBLIC_ROWS} public rows; got {count}. Add rows."

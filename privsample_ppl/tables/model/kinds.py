@@ -10,8 +10,9 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.typing import NDArray
 
-from privsample_ppl.tables.reading.reader import Reader
-from privsample_ppl.tables.reading.table import UNKNOWN, ColumnType, Table
+from privsample_ppl.tables.reading import ClientCells
+from privsample_ppl.tables.values import UNKNOWN, ClientRows, ColumnType, pick
+from privsample_ppl.tables.values.numbers import matched_in_float32
 
 NUMERIC_KINDS = ("number", "count", "amount")
 LEVELLED_KINDS = ("boolean", "category", "ordered")
@@ -113,10 +114,12 @@ def check_magnitude(name: str, largest: float) -> None:
         )
 
 
-def read_private(reader: Reader, source: object, features: Sequence[Feature]) -> Table:
-    """Rows with the cells that these features give them. Each cell is read on its own."""
-    table = reader.private_cells(source, {feature.name: feature.type for feature in features})
-    for feature, cells in zip(features, table.values.T, strict=True):
+def pick_features(table: ClientCells, features: Sequence[Feature]) -> ClientRows:
+    """A table's rows, with the cells that these features give them. Each is read on its own."""
+    rows = pick(table, {feature.name: feature.type for feature in features})
+    for feature, cells in zip(features, rows.values.T, strict=True):
+        if feature.levels and feature.is_numeric:
+            cells[:] = matched_in_float32(cells, feature.codes)
         if feature.is_nominal:
             cells[~feature.holds(cells) & ~np.isnan(cells)] = UNKNOWN
-    return table
+    return rows

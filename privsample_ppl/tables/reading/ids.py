@@ -7,8 +7,9 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from privsample_ppl.tables.reading.cells import Typed, is_missing_text, tidy
-from privsample_ppl.tables.reading.text_cells import TextColumn
+from privsample_ppl.tables.reading.cells.distinct import DistinctCells
+from privsample_ppl.tables.reading.cells.text import Typed, is_missing_text, tidy
+from privsample_ppl.tables.reading.sheet import Cells, Sheet
 
 _NO_ID = re.compile(
     r'none|undefined|[(<\[](blank|null|empty)[)>\]]|#[a-z/0]+[!?]|["″〃]|ditto', re.I
@@ -38,15 +39,57 @@ _SPENDS = (
 )
 
 
-class IdColumn(TextColumn):
+def read_ids(
+    sheet: Sheet, indices: Sequence[int], keep: Collection[str]
+) -> tuple[tuple[Any, ...], NDArray]:
+    """The sorted ids in these columns, and the index among them of each row's client."""
+    ids, ranks = [], []
+    for index in indices:
+        column = _IdColumn(sheet.name, sheet.header[index], sheet.has_types)
+        codes = sheet.read(index, column.read)
+        own_ids, own_ranks = column.ranks(keep)
+        ids.append(own_ids)
+        ranks.append(own_ranks[codes])
+    if len(indices) == 1:
+        return tuple(ids[0]), ranks[0]
+    owners = np.zeros(len(sheet.row_numbers), int)
+    for own_ids, own_ranks in zip(ids, ranks, strict=True):
+        combined = owners * len(own_ids) + own_ranks
+        _, first_rows, owners = np.unique(combined, return_index=True, return_inverse=True)
+    parts = (
+        [own_ids[rank] for rank in own_ranks[first_rows].tolist()]
+        for own_ids, own_ranks in zip(ids, ranks, strict=True)
+    )
+    return tuple(zip(*parts, strict=True)), owners
+
+
+def refuse_summary_rows(sheet: Sheet, keep: Collection[str]) -> None:
+    """Refuse a table without ids whose first column says "Total", as spreadsheets write it."""
+    found = DistinctCells(sheet.name, sheet.header[0])
+    for rows, cells in sheet.blocks(0):
+        texts = () if isinstance(cells, np.ndarray) else cells
+        summaries = {text for text in set(texts) if _SUMMARY.fullmatch(tidy(text))}
+        for row, text in zip(rows, texts if summaries else (), strict=False):
+            if text in summaries:
+                found.read([row], [text])
+    bad = set(found.cells).difference(keep)
+    flags = " ".join(f"--keep-text {cell[:80]!r}" for cell in sorted(bad)[:5])
+    found.refuse(
+        bad.__contains__,
+        f"{_SPENDS}If it is one client's own value, such as a rating, add {flags} "
+        "(keep_text= in Python).",
+    )
+
+
+class _IdColumn(DistinctCells):
     """Reads one client column a block at a time."""
 
     def __init__(self, source: str, name: str, keeps_numbers: bool) -> None:
         super().__init__(source, name)
         self._numeric = keeps_numbers
 
-    def read(self, rows: Sequence[int], cells: Sequence[str] | NDArray) -> NDArray:
-        """The place of each cell in `self.cells`."""
+    def read(self, rows: Sequence[int], cells: Cells) -> NDArray:
+        """The index of each cell in `self.cells`."""
         if not isinstance(cells, np.ndarray):
             # An array's dtype will not do: one missing cell in another column makes it `object`.
             self._numeric = self._numeric and set(map(type, cells)) <= {Typed}
@@ -61,7 +104,7 @@ class IdColumn(TextColumn):
         return super().read(rows, cells)
 
     def ranks(self, keep: Collection[str]) -> tuple[list[Any], NDArray]:
-        """The checked and sorted ids, and the place among them of each distinct cell."""
+        """The checked and sorted ids, and the index among them of each distinct cell."""
         self._check(keep)
         ids: list[Any] = self.cells
         # Whole numbers stay numbers, so that the output joins with the caller's frame.
@@ -70,8 +113,8 @@ class IdColumn(TextColumn):
             ordered = sorted(set(ids))
         else:
             ordered = sorted(set(ids), key=_order)
-        places = {each: place for place, each in enumerate(ordered)}
-        return ordered, np.array([places[each] for each in ids], int)
+        ranks = {each: rank for rank, each in enumerate(ordered)}
+        return ordered, np.array([ranks[each] for each in ids], int)
 
     def _check(self, keep: Collection[str]) -> None:
         self.check_decoded()
@@ -105,46 +148,8 @@ class IdColumn(TextColumn):
                 self.refuse(bad.__contains__, problem + _KEEP)
 
 
-class Margin(TextColumn):
-    """The first column of rows without ids. It collects only what looks like a summary."""
-
-    def read(self, rows: Sequence[int], cells: Sequence[str] | NDArray) -> NDArray:
-        """The place in `self.cells` of each cell that is collected."""
-        texts = () if isinstance(cells, np.ndarray) else cells
-        found = {text for text in set(texts) if _SUMMARY.fullmatch(tidy(text))}
-        places = [at for at, text in enumerate(texts) if text in found]
-        return super().read([rows[at] for at in places], [texts[at] for at in places])
-
-    def refuse_summaries(self, keep: Collection[str]) -> None:
-        """Refuse them, even if they are a feature's levels: those may be another party's."""
-        bad = set(self.cells).difference(keep)
-        flags = " ".join(f"--keep-text {cell[:80]!r}" for cell in sorted(bad)[:5])
-        self.refuse(
-            bad.__contains__,
-            f"{_SPENDS}If it is one client's own value, such as a rating, add {flags} "
-            "(keep_text= in Python).",
-        )
-
-
-def clients(
-    columns: Sequence[IdColumn], codes: Sequence[NDArray], keep: Collection[str]
-) -> tuple[tuple[Any, ...], NDArray]:
-    """The sorted ids, and the place among them of each row's client."""
-    ids, places = zip(*(column.ranks(keep) for column in columns), strict=True)
-    ranks = [own[at] for own, at in zip(places, codes, strict=True)]
-    if len(columns) == 1:
-        return tuple(ids[0]), ranks[0]
-    owners = np.zeros(len(ranks[0]), int)
-    for own, rank in zip(ids, ranks, strict=True):
-        _, firsts, owners = np.unique(owners * len(own) + rank, True, True)
-    parts = (
-        [own[at] for at in rank[firsts].tolist()] for own, rank in zip(ids, ranks, strict=True)
-    )
-    return tuple(zip(*parts, strict=True)), owners
-
-
 def _order(label: str) -> str:
-    """Sorts runs of digits by value, so that p2 comes before p10. Texts compare the fastest."""
+    """A key that sorts runs of digits by value, so p2 precedes p10. It is a text, for speed."""
     return f"{_DIGITS.sub(_by_length, label)}\0\0{label}"
 
 

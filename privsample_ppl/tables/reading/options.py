@@ -4,14 +4,16 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
 
-from privsample_ppl.tables.reading.cells import tidy
+from privsample_ppl.errors import whole_number
+from privsample_ppl.tables.reading.cells.text import tidy
+from privsample_ppl.tables.reading.limits import MAX_HEADER_ROWS, MAX_ROWS
 
 Name = str | int
 
 
 @dataclass(frozen=True)
 class Options:
-    """The options that `fit`, `evaluate` and `TableMechanism.release` share, checked.
+    """The flags of whoever owns the file, checked. `fit`, `evaluate` and `release` share them.
 
     Attributes:
         client_column: The column of ids, or several that make an id together.
@@ -22,6 +24,8 @@ class Options:
         sheet: The sheet of a workbook.
         date_order: "dmy" or "mdy", for dates such as 01/02/2024.
         keep_text: Ids and labels that are real, though they look like gaps or summaries.
+        header_row: The header's row in a text file or a workbook, counted from 1, or its first and
+            last rows.
     """
 
     client_column: Name | Sequence[Name] | None = None
@@ -32,6 +36,7 @@ class Options:
     sheet: str | None = None
     date_order: str | None = None
     keep_text: Sequence[str] = ()
+    header_row: int | Sequence[int] | None = None
 
     def __post_init__(self) -> None:
         if self.decimal not in (None, ".", ","):
@@ -46,6 +51,8 @@ class Options:
             )
         if self.client_column is not None:
             self._check_ids(several(self.client_column))
+        if self.header_row is not None:
+            self._check_header_row(several(self.header_row))
         try:
             "a".encode(self.encoding or "utf-8")
         except LookupError:
@@ -65,6 +72,22 @@ class Options:
                 "out --row-per-client (row_per_client= in Python)."
             )
 
+    def _check_header_row(self, rows: list[object]) -> None:
+        numbers = [whole_number("header_row", row, 1, MAX_ROWS) for row in rows]
+        if len(numbers) not in (1, 2) or not 0 <= numbers[-1] - numbers[0] < MAX_HEADER_ROWS:
+            raise ValueError(
+                "Expected header_row to be a row's number, or the first and last of at most "
+                f"{MAX_HEADER_ROWS} rows; got {self.header_row!r:.80}."
+            )
+
+    @property
+    def header_span(self) -> range:
+        """The indices of the rows that `header_row` names. Without it, empty and starting at 0."""
+        if self.header_row is None:
+            return range(0)
+        rows = several(self.header_row)
+        return range(rows[0] - 1, rows[-1])
+
     @property
     def id_names(self) -> list[str]:
         """The names of the client columns."""
@@ -79,6 +102,27 @@ class Options:
     def kept(self) -> set[str]:
         """The cells of `keep_text`."""
         return {tidy(str(each)) for each in several(self.keep_text)} - {""}
+
+
+@dataclass(frozen=True)
+class ReadRequest:
+    """All that a format may know, besides the file itself.
+
+    Attributes:
+        is_private: Private rows are never guessed to be a header, nor a sheet among several.
+        public_columns: The columns that the owner of a public file asks for, which help to find
+            its header. A private file has none.
+    """
+
+    options: Options
+    is_private: bool = True
+    public_columns: Sequence[str] = ()
+
+    @property
+    def known_names(self) -> list[str]:
+        """The names that the header is expected to hold. "site,id" may be one name or two."""
+        ids = self.options.id_names
+        return [*self.public_columns, *ids, *(part for name in ids for part in name.split(","))]
 
 
 def several(value: Any) -> list[Any]:

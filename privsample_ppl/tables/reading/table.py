@@ -22,7 +22,7 @@ class ColumnType:
     | "date" | whole days from 1970-01-01 |
     | "timestamp" | seconds from then; one with an offset is taken to UTC |
     | "boolean" | 0 or 1, however it is spelled, or `UNKNOWN` |
-    | "label" | its place in `labels`, or `UNKNOWN` |
+    | "label" | its index in `labels`, or `UNKNOWN` |
 
     Attributes:
         labels: The labels that the public cells hold, sorted unless `is_ordered`. For a boolean,
@@ -46,7 +46,7 @@ class ColumnType:
 
 
 @dataclass(frozen=True, repr=False, eq=False)
-class Table:
+class ClientRows:
     """The rows of each client.
 
     Attributes:
@@ -56,7 +56,6 @@ class Table:
         clients: The sorted ids, which are tuples if they have several columns. None without a
             client column: there is then one client, or one for each row, in their order.
         types: The type of each column.
-        id_columns: The names of the client columns, as the caller spelled them.
     """
 
     columns: tuple[str, ...]
@@ -64,21 +63,16 @@ class Table:
     counts: NDArray
     clients: tuple[Any, ...] | None = None
     types: tuple[ColumnType, ...] = ()
-    id_columns: tuple[str, ...] = ()
 
     @cached_property
     def groups(self) -> list[NDArray]:
         """The rows of each client."""
         return np.split(self.values, np.cumsum(self.counts)[:-1])
 
-    def take(self, chosen: NDArray) -> "Table":
+    def take(self, chosen: NDArray) -> "ClientRows":
         """The table of the clients that a mask chooses, without their ids."""
         values, counts = self.values[np.repeat(chosen, self.counts)], self.counts[chosen]
-        return replace(self, values=values, counts=counts, clients=None, id_columns=())
+        return replace(self, values=values, counts=counts, clients=None)
 
-    def id_cells(self, repeats: int) -> dict[str, list[Any]]:
-        """The client columns of an output that has `repeats` rows for each client."""
-        ids = [client for client in self.clients or () for _ in range(repeats)]
-        if len(self.id_columns) == 1:
-            return {self.id_columns[0]: ids}
-        return {name: [each[at] for each in ids] for at, name in enumerate(self.id_columns)}
+
+Table = ClientRows

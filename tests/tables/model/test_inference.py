@@ -7,7 +7,7 @@ import pytest
 import privsample_ppl as ps
 from privsample_ppl.tables.model.inference import read_public
 from privsample_ppl.tables.model.overrides import overrides
-from privsample_ppl.tables.reading.reader import Reader
+from privsample_ppl.tables.reading import Options
 
 COUNT = 300
 RANDOM = np.random.default_rng(0)
@@ -20,7 +20,7 @@ def among(*values):
 
 def features(rows, columns=None, all_columns=True, kinds=None, levels=None, ranges=None):
     given = overrides(kinds, levels, ranges)
-    found, _ = read_public(Reader(), rows, columns, all_columns and not columns, given)
+    found, _ = read_public(Options(), rows, columns, all_columns and not columns, given)
     return {feature.name: feature for feature in found}
 
 

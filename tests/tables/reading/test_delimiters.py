@@ -6,10 +6,8 @@ from itertools import product
 
 import pytest
 
-from privsample_ppl.tables.reading.delimiters import aligned
-from privsample_ppl.tables.reading.headers import Wanted, find_header
-from privsample_ppl.tables.reading.reader import Reader
-from privsample_ppl.tables.reading.table import ColumnType
+from privsample_ppl.tables.values import ColumnType
+from tests.tables.two_steps import Reader
 
 NOTES = ["fine", "5", "x, y", "flu\nasthma\ngout", "seen\ngout; flu", "a\ngout\tb\ngout|c", "gout"]
 
@@ -65,11 +63,8 @@ def test_one_column_of_labels_may_hold_a_comma(file):
     assert len(read(file("town\nEly, UK\nRye\nBath, UK\n"), "town").counts) == 3
 
 
-def test_a_line_inside_another_delimiters_quoted_cell_is_no_header():
-    commas = [(1, ["age", "notes"]), (3, ["40", "seen\ngout; flu"]), (4, ["50", "a;b"])]
-    semicolons = [(1, ["age,notes"]), (2, ['40,"seen']), (3, ["gout", 'flu"']), (4, ["50,a", "b"])]
-    rival = aligned(semicolons, commas)
-    assert rival == [commas[0][1], commas[1][1], None, commas[2][1]]
-    layouts, wanted = [[row for _, row in semicolons]], Wanted(["gout"], [], is_private=True)
-    assert find_header("rows", layouts, wanted).index == 2
-    assert find_header("rows", layouts, wanted, [rival]).index == 0
+@pytest.mark.parametrize("note", ['"seen\ngout; flu"', "seen;gout"])
+def test_a_line_that_is_data_under_another_delimiter_is_no_header(file, note):
+    path = file(f"age,notes\n30\n40,{note}\n50,a;b\n60,c;d\n")
+    with pytest.raises(ValueError, match="may be the header, or data.*--header-row"):
+        read(path, "gout")

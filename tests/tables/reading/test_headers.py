@@ -3,8 +3,8 @@
 import pytest
 
 import privsample_ppl as ps
-from privsample_ppl.tables.reading.reader import Reader
-from privsample_ppl.tables.reading.table import ColumnType
+from privsample_ppl.tables.values import ColumnType
+from tests.tables.two_steps import Reader
 
 ROWS = "p1,4000,1.5\np2,950,2\n"
 

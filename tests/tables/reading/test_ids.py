@@ -6,8 +6,9 @@ import numpy as np
 import pandas as pd
 import pytest
 
-from privsample_ppl.tables.reading.reader import Reader
-from privsample_ppl.tables.reading.table import ColumnType
+from privsample_ppl.tables.reading import Options, read_private
+from privsample_ppl.tables.values import ColumnType
+from tests.tables.two_steps import Reader
 
 
 def clients(*ids, **options):
@@ -67,7 +68,8 @@ def test_an_id_of_several_columns(file, client_column):
     table = Reader(client_column).private(path, ["x"])
     assert table.clients == (("a", "11"), ("a1", "1"), ("b", "2"), ("b", "10"))
     assert [group.ravel().tolist() for group in table.groups] == [[4], [2], [3], [1, 5]]
-    assert table.id_cells(1) == {"site": ["a", "a1", "b", "b"], "id": ["11", "1", "2", "10"]}
+    cells = read_private(path, Options(client_column))
+    assert cells.id_cells(1) == {"site": ["a", "a1", "b", "b"], "id": ["11", "1", "2", "10"]}
 
 
 def test_the_columns_of_an_id_are_all_needed_and_a_name_may_hold_a_comma():

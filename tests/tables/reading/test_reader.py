@@ -8,8 +8,9 @@ import pandas as pd
 import pytest
 
 import privsample_ppl as ps
-from privsample_ppl.tables.reading import limits, number_cells
-from privsample_ppl.tables.reading.reader import Reader
+from privsample_ppl.tables.reading import limits
+from privsample_ppl.tables.values.numbers import NumberColumn
+from tests.tables.two_steps import Reader
 
 CLEAN = "subject,größe,pulse\n010,1.5,60\n007,-2.25,71\n010,1250.5,65\n9,0.125,80\n"
 COLUMNS = ("größe", "pulse")
@@ -79,7 +80,9 @@ def test_a_column_named_after_a_private_cell_does_not_find_it(file, text, name, 
 
 
 def test_numbers_may_be_names_and_a_wide_title_may_stand_above_ids(file):
-    assert Reader().private(file("Title\n2019,2020\n1,2\n"), ["2020"]).values.tolist() == [[2]]
+    assert Reader(header_row=2).private(
+        file("Title\n2019,2020\n1,2\n"), ["2020"]
+    ).values.tolist() == [[2]]
     assert_clean(Reader("subject").private(file(f"Ward,3,May\n{CLEAN}"), COLUMNS))
 
 
@@ -188,7 +191,7 @@ def test_only_local_files_are_read():
 )
 def test_limits_refuse_before_any_cell_is_read(file, monkeypatch, module, limit, unit):
     monkeypatch.setattr(module, limit, 1)
-    monkeypatch.delattr(number_cells.NumberColumn, "read")
+    monkeypatch.delattr(NumberColumn, "read")
     with pytest.raises(ValueError, match=f"more than the limit of 1 {unit}"):
         Reader("subject").private(file(CLEAN), COLUMNS)
 

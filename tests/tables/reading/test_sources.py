@@ -14,7 +14,7 @@ import pyarrow as pa
 import pytest
 
 from privsample_ppl.tables.reading import limits
-from privsample_ppl.tables.reading.reader import Reader
+from tests.tables.two_steps import Reader
 
 TEXT = b"dose,id,steps\n1.5,007,4000\n2.5,7,9000\n"
 FRAME = pd.read_csv(io.BytesIO(TEXT), dtype={"id": str})
@@ -97,8 +97,8 @@ def test_ids_in_the_names_of_folders_stay_text(tmp_path):
 
 def test_reading_imports_nothing_heavy(file):
     code = (
-        "import sys; from privsample_ppl.tables.reading.reader import Reader; "
-        "Reader('id').public_cells(sys.argv[1]); "
+        "import sys; from privsample_ppl.tables import reading, values; "
+        "values.public_rows(sys.argv[1], reading.Options('id')); "
         "assert not {'jax', 'scipy', 'sklearn', 'narwhals', 'openpyxl'} & set(sys.modules)"
     )
     subprocess.run([sys.executable, "-c", code, file(TEXT)], check=True)

@@ -7,7 +7,7 @@ import openpyxl
 import pytest
 
 import privsample_ppl as ps
-from privsample_ppl.tables.reading.reader import Reader
+from tests.tables.two_steps import Reader
 
 
 @pytest.fixture

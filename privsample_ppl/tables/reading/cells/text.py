@@ -6,6 +6,9 @@ import numbers
 import unicodedata
 from decimal import Decimal
 
+import numpy as np
+from numpy.typing import NDArray
+
 MAX_TIDIED = 2000  # characters. To sort a long run of accents takes quadratic time.
 
 # In lower case. "none" is a usual label, so it is missing only among numbers, dates and ids.
@@ -46,7 +49,11 @@ def as_cell(value: object) -> str:
     if value is None or isinstance(value, str):
         return str(value or "")
     if isinstance(value, Decimal):  # Through a float, long ids would merge.
-        return Typed(f"{value:f}".removesuffix(_zeros(value))) if value.is_finite() else ""
+        return Typed(_without_trailing_zeros(f"{value:f}")) if value.is_finite() else ""
+    if isinstance(value, bytes):
+        return _binary_as_text(value)
+    if isinstance(value, np.float32 | np.float16):
+        value = widened(np.array([value]))[0]
     if isinstance(value, datetime.timedelta):
         minutes, seconds = divmod(abs(value.total_seconds()), 60)
         sign = "-" * (value.total_seconds() < 0)
@@ -58,10 +65,31 @@ def as_cell(value: object) -> str:
     return "" if math.isnan(value) else Typed(repr(float(value)).removesuffix(".0"))
 
 
-def _zeros(value: Decimal) -> str:
-    """The end of a decimal's text that adds nothing to it."""
-    _, point, places = f"{value:f}".partition(".")
-    return (point + places)[len((point + places).rstrip("0").rstrip(".")) :]
+def _without_trailing_zeros(digits: str) -> str:
+    return digits.rstrip("0").rstrip(".") if "." in digits else digits
+
+
+def _binary_as_text(value: bytes) -> str:
+    """Arrow and Parquet often hold text as bytes. Other bytes are written as Python writes them."""
+    try:
+        return value.decode()
+    except UnicodeDecodeError:
+        return repr(value)
+
+
+def widened(values: NDArray) -> NDArray:
+    """Numbers in float64. A float32 0.3 becomes the 0.3 that was meant, not 0.30000001192."""
+    exact = values.astype(float)
+    if values.dtype.kind != "f" or values.dtype.itemsize >= exact.dtype.itemsize:
+        return exact
+    result, digits = exact, np.finfo(values.dtype).precision
+    with np.errstate(all="ignore"):
+        exponents = np.floor(np.log10(np.abs(exact)))
+        for decimals in (digits - exponents, digits - 1 - exponents):
+            scale = 10 ** np.maximum(decimals, 0)
+            rounded = np.rint(exact * scale) / scale
+            result = np.where(rounded.astype(values.dtype) == values, rounded, result)
+    return result
 
 
 def tidy(cell: str) -> str:
@@ -80,13 +108,13 @@ def is_missing_text(cell: str) -> bool:
     return cell.casefold() in _MISSING and cell not in _WORDS
 
 
-def check_decoded(place: str, text: str) -> None:
+def check_decoded(where: str, text: str) -> None:
     """Refuse text that holds bytes that the encoding could not read."""
     try:
         text.encode()
     except UnicodeEncodeError:
         shown = text.encode(errors="replace").decode()
         raise ValueError(
-            f"{place}: {shown[:80]!r} is in an unknown encoding. Save the file as UTF-8, or name "
+            f"{where}: {shown[:80]!r} is in an unknown encoding. Save the file as UTF-8, or name "
             "its code page, as in --encoding cp1252 (encoding= in Python)."
         ) from None

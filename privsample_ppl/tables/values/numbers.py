@@ -4,80 +4,29 @@ The value of a cell depends on that cell and the `decimal` option alone. Other c
 file refused, but never change a value: they may belong to another client.
 """
 
-import math
 import re
 from collections.abc import Sequence
 
 import numpy as np
 from numpy.typing import NDArray
 
-from privsample_ppl.tables.reading.cells import Typed, check_decoded, is_missing
+from privsample_ppl.tables.reading.cells.numbers import (
+    AMBIGUOUS,
+    EITHER_WAY,
+    OTHER_MARK,
+    formatted,
+    number,
+)
+from privsample_ppl.tables.reading.cells.text import Typed, check_decoded, widened
 from privsample_ppl.tables.reading.table import UNKNOWN
-from privsample_ppl.tables.reading.time_cells import duration
 
-_OTHER = {".": ",", ",": "."}
-_ASCII = str.maketrans("−－＋．％（）：０１２３４５６７８９", "--+.%():0123456789")
-# 1.234 and 1,234 are each about one to some people and over a thousand to others.
-_EITHER_WAY = r"[^\S\n]*[-+−]?[1-9]\d{{0,2}}[{0}]\d{{3}}[^\S\n]*$"
-_AMBIGUOUS = {mark: re.compile("^" + _EITHER_WAY.format(mark), re.M) for mark in _OTHER}
-_PLAIN = {
-    mark: re.compile(rf"^(?!{_EITHER_WAY.format(mark)})[^{mark}\n]*[{mark}]\d[^.,\n]*$", re.M)
-    for mark in _OTHER
+# These search the cells of a block, which are joined as lines.
+_CLEAR_DECIMAL = {
+    mark: re.compile(rf"^(?!{EITHER_WAY.format(mark)})[^{mark}\n]*[{mark}]\d[^.,\n]*$", re.M)
+    for mark in OTHER_MARK
 }
-_GROUPED = re.compile(r"[-+]?[1-9]\d{0,2}([.,'’\s])(?:\d{2,3}\1)*\d{3}(?:(?!\1)[.,]\d*)?")
 _HUNDREDS = re.compile(r"^[^\S\n]*[-+−]?[1-9]\d\d[^\S\n]*$", re.M)
 _PADDED = re.compile(r"^[^\S\n]*0\d+[^\S\n]*$", re.M)
-_CURRENCY = r"[A-Z]{0,2}\$|[€£¥₹₩₽₺₪₫฿₦₱￥]|USD|EUR|GBP|CHF|JPY|CNY|INR|CAD|AUD|kr\.?|zł|Kč"
-_FORMATTED = re.compile(
-    rf"([-+(]?)\s*({_CURRENCY})?\s*([-+(]?)\s*([.,]?\d[\d.,'’\s]*?|-)\s*(\)?)"
-    rf"\s*(%|{_CURRENCY})?\s*([-)]?)"
-)
-_MAX_FORMATTED = 200  # characters
-# The signs before and after a number, as accountants write them too.
-_SIGNS = {"": 1, "+": 1, "-": -1, "()": -1}
-
-
-def number(cell: str, decimal: str | None = None) -> float | None:
-    """The plain number in a cell, NaN if it is missing, or None if it holds anything else."""
-    if type(cell) is Typed:
-        return float(cell)
-    cell = cell.strip().translate(_ASCII)
-    if is_missing(cell):
-        return math.nan
-    if grouped := _GROUPED.fullmatch(cell):
-        mark = grouped[1]
-        ambiguous = mark in _AMBIGUOUS and _AMBIGUOUS[mark].match(cell)
-        if mark != decimal and (decimal or not ambiguous):
-            cell = cell.replace(mark, "")
-    if decimal and _OTHER[decimal] in cell:
-        return None
-    try:
-        return float(cell.replace(",", "."))
-    except ValueError:
-        return None
-
-
-def formatted(cell: str, decimal: str | None = None) -> tuple[float, str, str] | None:
-    """The value, unit and digits of a cell such as 45%, $1,200.50, (1.07) or 1:30:00."""
-    cell = " ".join(cell.split()).translate(_ASCII)
-    if len(cell) > _MAX_FORMATTED:  # The pattern is slow on long cells, and on runs of spaces.
-        return None
-    if (seconds := duration(cell)) is not None:
-        return seconds, "seconds", ""
-    if not (parts := _FORMATTED.fullmatch(cell)):
-        return None
-    first, before, second, digits, third, after, fourth = parts.groups("")
-    sign, unit = _SIGNS.get(first + second + third + fourth), before + after
-    # The accounting format writes no money as a dash.
-    value = 0.0 if digits == "-" and unit not in ("", "%") else number(digits, decimal)
-    if sign is None or value is None or (before and after):
-        return None
-    return sign * value / (100 if unit == "%" else 1), unit, digits
-
-
-def is_number(cell: str) -> bool:
-    """Whether a cell holds a number in any form."""
-    return not is_missing(cell.strip()) and (number(cell) is not None or bool(formatted(cell)))
 
 
 class NumberColumn:
@@ -114,7 +63,7 @@ class NumberColumn:
     def read(self, rows: Sequence[int], cells: Sequence[str] | NDArray) -> NDArray:
         """The numbers in `cells`, with NaN for all else."""
         if isinstance(cells, np.ndarray):
-            values = cells.astype(float)
+            values = widened(cells)
             self.num_plain += int(np.isfinite(values).sum())
             return np.where(np.isfinite(values), values, np.nan)
         values, texts = self._parse(rows, cells)
@@ -125,11 +74,11 @@ class NumberColumn:
     def check(self, source: str) -> None:
         """Refuse the column if it holds text, or numbers in two units."""
         if self.text and not self._are_codes:
-            place = f"{source}, row {self.text[0]}, column {self.name!r}"
-            check_decoded(place, self.text[1])
+            where = f"{source}, row {self.text[0]}, column {self.name!r}"
+            check_decoded(where, self.text[1])
             mark = f" with the decimal mark {self._decimal!r}" if self._decimal else ""
             raise ValueError(
-                f"{place}: expected a number{mark}; got {self.text[1][:80]!r}. "
+                f"{where}: expected a number{mark}; got {self.text[1][:80]!r}. "
                 "Correct the cell or empty it."
             )
         # 0.45 may stand beside 45%, and 12 beside $12. But 45 beside 45% is in doubt.
@@ -143,7 +92,7 @@ class NumberColumn:
             )
 
     def _parse(self, rows: Sequence[int], cells: Sequence[str]) -> tuple[NDArray, list[int]]:
-        """The numbers, and the places of the cells that hold text."""
+        """The numbers, and the indices of the cells that hold text."""
         has_typed = Typed in set(map(type, cells))
         written = ["" if type(cell) is Typed else cell for cell in cells] if has_typed else cells
         joined = "\n".join(written)
@@ -176,7 +125,7 @@ class NumberColumn:
 
     def _plain(self, cells: Sequence[str], joined: str) -> tuple[NDArray, NDArray]:
         """The plain numbers, and which cells are neither that nor missing."""
-        if self._decimal is None or _OTHER[self._decimal] not in joined:
+        if self._decimal is None or OTHER_MARK[self._decimal] not in joined:
             try:  # Where this succeeds it agrees with `number`, and is ten times as fast.
                 pointed = [cell.replace(",", ".") for cell in cells] if "," in joined else cells
                 return np.array([cell or "nan" for cell in pointed], float), np.zeros(0, bool)
@@ -189,12 +138,12 @@ class NumberColumn:
     def _note_marks(self, rows: Sequence[int], cells: Sequence[str], joined: str) -> None:
         self.has_hundreds = self.has_hundreds or bool(_HUNDREDS.search(joined))
         self.is_padded = self.is_padded or bool(_PADDED.search(joined))
-        for mark in _OTHER:
+        for mark in OTHER_MARK:
             if mark not in joined:
                 continue
-            if mark not in self.plain and _PLAIN[mark].search(joined):
+            if mark not in self.plain and _CLEAR_DECIMAL[mark].search(joined):
                 self.plain.add(mark)
-            if mark not in self.ambiguous and (found := _AMBIGUOUS[mark].search(joined)):
+            if mark not in self.ambiguous and (found := AMBIGUOUS[mark].search(joined)):
                 row = next(row for row, cell in zip(rows, cells, strict=True) if found[0] in cell)
                 self.ambiguous[mark] = row, found[0].strip()
 
@@ -215,3 +164,16 @@ def check_marks(source: str, columns: Sequence[NumberColumn], usual: str | None)
                     f"{cell.replace(',', '.')} or {cell.replace(mark, '')}. Name the decimal mark "
                     "with --decimal . or --decimal , (decimal= in Python)."
                 )
+
+
+def matched_in_float32(cells: NDArray, levels: Sequence[float]) -> NDArray:
+    """The cells, with each fraction that equals just one level in float32 replaced by that level.
+
+    Either the public rows or the private ones may have been stored in float32.
+    """
+    with np.errstate(over="ignore"):
+        narrow_cells, narrow_levels = cells.astype(np.float32), np.array(levels, np.float32)
+    distinct, firsts, counts = np.unique(narrow_levels, return_index=True, return_counts=True)
+    found = np.searchsorted(distinct, narrow_cells).clip(max=len(distinct) - 1)
+    is_match = (distinct[found] == narrow_cells) & (counts[found] == 1) & (cells != np.rint(cells))
+    return np.where(is_match, np.array(levels)[firsts[found]], cells)

@@ -16,6 +16,7 @@ def reporting_damage(name: str, kind: str) -> Iterator[None]:
 
 
 def import_extra(module: str, extra: str, name: str) -> Any:
+    """Import a module, or say which extra the file called `name` needs."""
     try:
         return importlib.import_module(module)
     except ImportError:

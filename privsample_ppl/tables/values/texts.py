@@ -7,23 +7,22 @@ cells decide a type.
 import math
 import unicodedata
 from collections import Counter
-from collections.abc import Callable, Collection, Sequence
+from collections.abc import Collection, Sequence
 
 import numpy as np
 from numpy.typing import NDArray
 
 from privsample_ppl import files
-from privsample_ppl.tables.reading.cells import (
+from privsample_ppl.tables.reading.cells.distinct import DistinctCells
+from privsample_ppl.tables.reading.cells.text import (
     MAX_TIDIED,
-    as_cell,
-    check_decoded,
     is_missing,
     is_missing_text,
     tidy,
 )
-from privsample_ppl.tables.reading.sheets import Categories
+from privsample_ppl.tables.reading.cells.times import moment, readings
+from privsample_ppl.tables.reading.sheet import Categories
 from privsample_ppl.tables.reading.table import UNKNOWN, ColumnType
-from privsample_ppl.tables.reading.time_cells import moment, readings
 
 _DAY = 86_400
 _PAIRS = (("false", "true"), ("no", "yes"), ("n", "y"), ("f", "t"), ("0", "1"))
@@ -31,53 +30,8 @@ _TRUTH = {word: float(truth) for pair in _PAIRS for truth, word in enumerate(pai
 _ASK_ORDER = "Name the order with --date-order dmy or mdy (date_order= in Python)."
 
 
-class TextColumn:
-    """Collects a column's distinct cells a block at a time, and reads each of them once.
-
-    Attributes:
-        cells: The distinct cells, tidied.
-        rows: The row in which each first stands.
-    """
-
-    def __init__(self, source: str, name: str) -> None:
-        self.name = name
-        self.cells: list[str] = []
-        self.rows: list[int] = []
-        self.source = source
-        self._codes: dict[str, int] = {}
-
-    def read(self, rows: Sequence[int], cells: Sequence[str] | NDArray) -> NDArray:
-        """The place of each cell in `self.cells`."""
-        texts = list(map(as_cell, cells.tolist())) if isinstance(cells, np.ndarray) else cells
-        for text, row in dict(zip(reversed(texts), reversed(rows), strict=True)).items():
-            if text not in self._codes:
-                self._codes[text] = len(self.cells)
-                self.cells.append(tidy(text))
-                self.rows.append(row)
-        return np.fromiter(map(self._codes.__getitem__, texts), int, len(texts))
-
-    def place(self, at: int) -> str:
-        """Where a distinct cell first stands, for a message."""
-        return f"{self.source}, row {self.rows[at]}, column {self.name!r}"
-
-    def refuse(self, is_bad: Callable[[str], object], problem: str) -> None:
-        """Raise an error for the first bad cell, which takes the place of {} in `problem`."""
-        if bad := [at for at, cell in enumerate(self.cells) if is_bad(cell)]:
-            at = min(bad, key=self.rows.__getitem__)
-            check_decoded(self.place(at), self.cells[at])
-            raise ValueError(
-                f"{self.place(at)}: {problem.replace('{}', repr(self.cells[at][:80]))}"
-            )
-
-    def check_decoded(self) -> None:
-        """Refuse a cell that the encoding could not read."""
-        for at, cell in enumerate(self.cells):
-            if not cell.isascii():
-                check_decoded(self.place(at), cell)
-
-
 def public_type(
-    column: TextColumn,
+    column: DistinctCells,
     kind: str | None,
     categories: Categories | None,
     day_first: bool | None,
@@ -111,7 +65,7 @@ def _is_boolean(labels: Sequence[str]) -> bool:
 
 
 def _time_type(
-    column: TextColumn, cells: Sequence[str], kind: str | None, day_first: bool | None
+    column: DistinctCells, cells: Sequence[str], kind: str | None, day_first: bool | None
 ) -> ColumnType | None:
     """The type of a column in which most distinct cells are dates."""
     sample = cells[:: max(1, len(cells) // 1000)]
@@ -133,7 +87,7 @@ def _time_type(
 
 
 def values(
-    column: TextColumn, wanted: ColumnType, day_first: bool | None, keep: Collection[str]
+    column: DistinctCells, wanted: ColumnType, day_first: bool | None, keep: Collection[str]
 ) -> NDArray:
     """The value of each distinct cell. `day_first` is the caller's, and overrules the type's."""
     column.check_decoded()
@@ -165,7 +119,7 @@ def _loose_codes(labels: Sequence[str]) -> dict[str, float]:
     return {key: float(at) for at, key in enumerate(keys) if counts[key] == 1}
 
 
-def _seconds(column: TextColumn, asked: bool | None, public: bool | None) -> NDArray:
+def _seconds(column: DistinctCells, asked: bool | None, public: bool | None) -> NDArray:
     found: dict[str, float | None] = {}
     for cell in column.cells:
         if is_missing(cell):

@@ -6,8 +6,8 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from privsample_ppl.tables.reading.reader import Reader
-from privsample_ppl.tables.reading.table import UNKNOWN, ColumnType
+from privsample_ppl.tables.values import UNKNOWN, ColumnType
+from tests.tables.two_steps import Reader
 
 FEBRUARY_1 = (pd.Timestamp("2024-02-01") - pd.Timestamp(0)).days
 NAN = np.nan

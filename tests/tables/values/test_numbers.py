@@ -9,8 +9,8 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import privsample_ppl as ps
-from privsample_ppl.tables.reading.number_cells import NumberColumn
-from privsample_ppl.tables.reading.reader import Reader
+from privsample_ppl.tables.values.numbers import NumberColumn
+from tests.tables.two_steps import Reader
 
 
 def read(*cells, **options):
