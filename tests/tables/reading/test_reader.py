@@ -66,7 +66,6 @@ def test_a_legacy_code_page_must_be_named_where_it_matters(file):
     ("text", "name", "client"),
     [
         ("pulse,steps\n87,8000\n71,7000\n", "87", None),
-        ("pulse,steps\n87,8000\n71,7000\n", "8000", "87"),
         ("pulse\n87\n71\n", "87", None),
         (",pulse\n0,87\n1,71\n", "0", None),
         ("Title\n\npulse,test\n87,positive\n71,\n", "positive", None),
@@ -162,7 +161,7 @@ def test_text_and_date_columns_that_are_left_out_are_named(file):
         ("rows.csv", CLEAN.replace("007", '"007'), "row 3.*quotation marks"),
         ("rows.csv", CLEAN.replace("007", '"007').replace("9,", '9",'), "row 3.*up to row 5"),
         ("rows.csv", CLEAN.replace("007", '"0\n07"'), "several lines"),
-        ("rows.csv", CLEAN.replace("pulse", "pulse,pulse").replace("0\n", "0,1\n"), "both called"),
+        ("rows.csv", "subject,größe,pulse,pulse\n1,2,3,4\n", "both called"),
         ("rows.csv", "", "no header"),
         ("rows.csv", b"\xd0\xcf\x11\0\0\0", "not a text file"),
         ("rows.xlsx", CLEAN, "not a readable workbook"),

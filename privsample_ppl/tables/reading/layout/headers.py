@@ -67,8 +67,8 @@ def find_header(source: str, top: Rows, request: ReadRequest) -> Header:
     if index:
         columns = with_row_above(rows[index - 1], columns)
     header = Header(_trimmed(columns), index, last, notes)
-    if request.is_private and options.row_per_client:
-        _refuse_second_header(source, rows[:index], header)
+    if request.is_private:
+        _refuse_second_header(source, rows[:index], header, options)
     return header
 
 
@@ -108,14 +108,16 @@ def _starts_table(rows: Rows, index: int) -> bool:
     return follows_title or (below is not None and not holds_numbers)
 
 
-def _refuse_second_header(source: str, titles: Rows, header: Header) -> None:
-    """Refuse a title that has a column's name. Were it the header, there would be more clients."""
-    names = {name_key(name) for spellings in header.columns for name in spellings[:1]} - {""}
+def _refuse_second_header(source: str, titles: Rows, header: Header, options: Options) -> None:
+    """Refuse a title that has columns' names. Were it the header, there would be other clients."""
+    # Without ids, nothing else keeps the cells of a client's row from passing for the header.
+    allowed = 0 if options.row_per_client else 1
     for title in titles:
-        if shared := [cell for cell in title if name_key(cell) in names]:
+        if num_named(title, header.keys) > allowed:
+            shown = listed([cell for cell in title if name_key(cell) in header.keys], 3)
             raise ValueError(
-                f"{source}: two rows have the name {shared[0][:80]!r}, and either could be the "
-                f"header. {NAME_THE_ROW}"
+                f"{source}: two rows have {shown}, and either could be the header. Keep one table "
+                f"in the file. {NAME_THE_ROW}"
             )
 
 
