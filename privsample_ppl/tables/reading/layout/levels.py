@@ -18,7 +18,8 @@ def with_row_below(upper: Row, lower: Row, ids: Collection[int]) -> list[Spellin
     upper, lower = padded(upper[:width], width), padded(lower[:width], width)
     # A first column of row numbers often has no name.
     upper_suffices = len(set(filter(None, upper))) >= (width if upper[0] else width - 1)
-    counts, columns = Counter(lower), []
+    counts = Counter(lower)
+    columns: list[Spellings] = []
     for index, (top, group, bottom) in enumerate(zip(upper, _groups(upper), lower, strict=True)):
         full = f"{group} {bottom}".strip() if bottom else ""
         if upper_suffices or index in ids:
