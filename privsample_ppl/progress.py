@@ -41,8 +41,10 @@ class Task:
 
     def line(self) -> str:
         """What is happening, and how long it may go on."""
-        if self.stage or not self.total or not self.done:
-            return f"{self.action}{': ' * bool(self.stage)}{self.stage}..."
+        if self.stage:
+            return f"{self.action}: {self.stage}..."
+        if not self.total or not self.done:
+            return f"{self.action}..."
         share, worked = min(1, self.done / self.total), time.monotonic() - self.start
         left = worked * (1 - share) / share
         amount = f"{left:.0f} s" if left < 100 else f"{left / 60:.0f} min"

@@ -71,6 +71,14 @@ def test_the_api_page_names_everything_public():
     assert set(re.findall(r"`(ps\.[\w.]+)(?:\(…\))?`", api)) == public
 
 
+def test_the_version_is_the_same_everywhere(capsys):
+    with pytest.raises(SystemExit, match="0"):
+        main(["--version"])
+    assert capsys.readouterr().out == f"privsample {ps.__version__}\n"
+    assert f"\nversion: {ps.__version__}\n" in (ROOT / "CITATION.cff").read_text("utf-8")
+    assert f"\n## {ps.__version__}\n" in (ROOT / "CHANGELOG.md").read_text("utf-8")
+
+
 @pytest.mark.slow
 def test_the_demo_saves_its_picture(tmp_path, monkeypatch, capsys):
     monkeypatch.chdir(ROOT)

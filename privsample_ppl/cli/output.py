@@ -77,8 +77,9 @@ def announce(release: "Release", privacy: "Notion", gamma: float, shuffled: int 
     from privsample_ppl.privacy.guarantee import rounded_up
     from privsample_ppl.privacy.notions import ApproxLDP, GaussianLDP
 
-    guarantee, tempered = release.guarantee, "tempered " * (release.route == "tempered")
-    say(f"Released by {tempered}{release.method}, with gamma = {gamma:g}.")
+    guarantee = release.guarantee
+    method = f"tempered {release.method}" if release.route == "tempered" else release.method
+    say(f"Released by {method}, with gamma = {gamma:g}.")
     if release.insecure:
         say("NOT PRIVATE: made with --insecure-seed. Without it, the guarantee would be as below.")
     say(f"Guarantee for each client: {guarantee}.")

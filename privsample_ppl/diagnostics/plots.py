@@ -215,6 +215,7 @@ def _height(grid: Grid) -> str:
 
 
 def new_figure(width: float, height: float) -> Figure:
+    """A new pyplot figure of this size, in inches."""
     from matplotlib import pyplot  # It picks a backend, which a caller with axes has no need of.
 
     return pyplot.figure(figsize=(width, height), layout="constrained")

@@ -79,9 +79,10 @@ def diagnose(
         run = read_chains(chains, q)
         _check_size(q, math.prod(run.draws.shape[:2]))
 
-    source = (
-        f"by {'tempered ' * bool(run.tempering)}{method}" if chains is None else "made elsewhere"
-    )
+    if chains is not None:
+        source = "made elsewhere"
+    else:
+        source = f"by tempered {method}" if run.tempering else f"by {method}"
     with status("Judging the draws", progress):
         return _diagnosis(q, source, run, keys)
 

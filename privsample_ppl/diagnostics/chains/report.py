@@ -15,7 +15,7 @@ from privsample_ppl.diagnostics.chains.draw_statistics import LOG_RATIO, Evidenc
 from privsample_ppl.diagnostics.chains.runs import Chains
 from privsample_ppl.diagnostics.chains.verdict import Check
 
-_ROWS_SHOWN = 6
+_ROWS_SHOWN = 6  # of the summary, in the printed report
 _FORMATS = {
     "mean": "{:.4g}",
     "sd": "{:.4g}",
@@ -82,7 +82,7 @@ class Diagnosis:
         evidence = self._evidence
         coordinates = [name for name in self._worst_first() if name not in evidence.names[-2:]]
         names = [LOG_RATIO, *coordinates[:2]]
-        height = len(names) + 1.4 * bool(self._tempering)
+        height = len(names) + (1.4 if self._tempering else 0)
         figure = plots.new_figure(9, 0.7 + 1.7 * height) if figure is None else figure
         top: Any = figure
         if self._tempering:

@@ -94,7 +94,7 @@ def _padded(records: list[NDArray], num_chains: int) -> dict[str, NDArray]:
 
 
 def log_z_spread(tempering: dict[str, NDArray]) -> float:
-    """The deviation of the last log Z among the runs of one plan, pooled over the chains."""
+    """The standard deviation of the last log Z among one plan's runs, pooled over chains."""
     log_z = tempering["log_z"]
     last = np.maximum(np.isfinite(log_z).sum(-1, keepdims=True) - 1, 0)
     return float(np.sqrt(np.take_along_axis(log_z, last, -1).var(1, ddof=1).mean()))

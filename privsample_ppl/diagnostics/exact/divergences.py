@@ -86,7 +86,7 @@ def _is_far(pair: Pair) -> bool:
 
 
 def estimator(pair: Pair, method: str, num_points: int | None, seed: int) -> Grid | Sample:
-    """The points on which any number of divergences of one pair can be measured."""
+    """A grid where one reaches and `method` allows it, and else a Monte Carlo sample."""
     if method != "monte_carlo":
         try:
             return Grid(pair, num_points)

@@ -18,8 +18,8 @@ from privsample_ppl.mechanisms.density import ClipMechanism, MixtureMechanism
 from privsample_ppl.privacy.notions import PureLDP
 from privsample_ppl.universes import Neighborhood
 
-_MAX_EPSILONS = 20
-_LARGEST_EASY_POOL = 2**16
+_MAX_EPSILONS = 20  # budgets in one forecast
+_LARGEST_EASY_POOL = 2**16  # candidates
 _ATYPICAL = 0.01  # of the client's own draws
 
 

@@ -14,7 +14,7 @@ from privsample_ppl.distributions.private import PrivateDistribution
 from privsample_ppl.errors import whole_number
 from privsample_ppl.mechanisms.risk import Generator
 
-_NEGLIGIBLE = 1e-14
+_NEGLIGIBLE = 1e-14  # A mass this small is lost in rounding.
 _RESOLUTION = 1e-9  # Cells stop splitting, so a jump in a density is located no better than this.
 
 

@@ -18,13 +18,14 @@ from privsample_ppl.diagnostics.exact.numpy_solver import Clip, Logs, Masses
 from privsample_ppl.mcmc.tempering.ladder import NUM_RUNS
 
 DEFAULT_POINTS = 2**16
-_GROUPS = 32
+_GROUPS = 32  # The jackknife leaves out one group of points at a time.
 
 
 class Sample:
-    """A pair on random points. A client that cannot be sampled gets the reference's draws alone.
+    """An importance sample, on which any divergence of a client from its law can be estimated.
 
-    With `max_nats`, particles that are tempered that far replace the reference's draws.
+    A client that cannot be sampled gets the reference's draws alone. With `max_nats`, particles
+    that are tempered that far replace the reference's draws.
     """
 
     def __init__(
@@ -58,13 +59,12 @@ class Sample:
         return Divergence(max(value, 0.0), error, "monte_carlo", heavy)
 
     def estimate(self, clip: Clip, figures: Callable[[Masses], Any]) -> tuple[NDArray, NDArray]:
-        """Some figures of the law with another φ, and their standard errors."""
-        return np.array(figures(clip.masses(self._logs, self._log_volume))), self._error(
-            clip, figures
-        )
+        """Estimate `figures` for the law that `clip` gives, and their standard errors."""
+        masses = clip.masses(self._logs, self._log_volume)
+        return np.array(figures(masses)), self._error(clip, figures)
 
     def _error(self, clip: Clip, figures: Callable[[Masses], Any]) -> Any:
-        """The jackknife. It solves for the scale again each time, so that error is counted too."""
+        """The jackknife's standard error. It solves for the scale anew, to count its error too."""
         rest = []
         for group in np.unique(self._groups):
             kept = self._groups != group
@@ -90,7 +90,7 @@ class Sample:
     def _tempered(
         self, num_points: int | None, seed: int, max_nats: float
     ) -> tuple[Logs, NDArray, NDArray]:
-        """The same, and the run that each point belongs to."""
+        """Like `_plain`, for tempered particles, and with the run that each point came from."""
         pair, parts, log_proposals = self._pair, [], []
         ladder = pair.source.ladder(pair.reference, max_nats if self._is_mixed else math.inf, seed)
         self._falls_short = not (self._is_mixed or ladder.reaches_client)

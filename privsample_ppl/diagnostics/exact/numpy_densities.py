@@ -39,7 +39,7 @@ class Member:
     def __init__(self, batch: Distribution, index: tuple[int, ...] = ()) -> None:
         shape = batch.batch_shape
         own = np.minimum(index[len(index) - len(shape) :], np.array(shape, int) - 1)
-        self._position = int(np.ravel_multi_index(tuple(own), shape)) if shape else 0
+        self._index = int(np.ravel_multi_index(tuple(own), shape)) if shape else 0
         plain = as_client(batch, batch, with_sampler=True) if not is_plain(batch) else batch
         self._x64 = jnp.result_type(float) == jnp.float64 or not any(
             isinstance(p, LogDensity) for p in parts(plain)
@@ -54,7 +54,7 @@ class Member:
         """The log-density at each row, with NaN read as log 0."""
         if not len(points):
             return np.empty(0)
-        evaluate = partial(_log_density, self._packed, self._position)
+        evaluate = partial(_log_density, self._packed, self._index)
         with np.errstate(over="ignore"):  # Far points overflow float32.
             values = in_blocks(evaluate, points, self.block, self._x64)
         return np.where(np.isnan(values), -np.inf, values.astype(float))
@@ -66,27 +66,25 @@ class Member:
         key = np.random.SeedSequence(seeds).generate_state(2)
         try:
             with jax.enable_x64(self._x64):
-                return _widened(_draw(self._packed, self._position, key, self.block))
+                return _widened(_draw(self._packed, self._index, key, self.block))
         except NotImplementedError:
             return None
 
     def support(self) -> Constraint:
-        """Where the distribution lives."""
+        """The distribution's support."""
         with jax.enable_x64(self._x64):
             batch = self._packed.unpack() if is_plain(self.batch) else self.batch
-            return support_of(element(batch, jnp.asarray(self._position)))
+            return support_of(element(batch, jnp.asarray(self._index)))
 
     def ladder(self, reference: "Member", max_nats: float, seed: int) -> Ladder:
-        """This client, tempered from the reference."""
-        return Ladder(
-            self._packed, reference._packed, self._position, max_nats, seed, with_own=False
-        )
+        """Tempering runs from the reference toward this client, at most `max_nats` far."""
+        return Ladder(self._packed, reference._packed, self._index, max_nats, seed, with_own=False)
 
     def is_same(self, other: "Member") -> bool:
         """Whether both are the same distribution with the same parameters."""
         mine, theirs = self._packed, other._packed
-        same_place = (mine.layout, self._position) == (theirs.layout, other._position)
-        return same_place and all(map(np.array_equal, mine.leaves, theirs.leaves))
+        same_element = (mine.layout, self._index) == (theirs.layout, other._index)
+        return same_element and all(map(np.array_equal, mine.leaves, theirs.leaves))
 
 
 class Pair:
@@ -174,7 +172,7 @@ class Pair:
 def in_blocks(
     function: Callable[[NDArray], Any], rows: NDArray, size: int, x64: bool = True
 ) -> Any:
-    """A jitted function of rows, in blocks of one size, so that it compiles once."""
+    """Apply a jitted function to rows, in blocks of one size, so that it compiles only once."""
     with jax.enable_x64(x64):
         blocks = [
             function(rows.take(np.arange(start, start + size), 0, mode="clip"))

@@ -53,7 +53,7 @@ class Clip:
         return cls(*map(float, (phi.log_lower, phi.log_upper, phi.log_offset, phi.log_slope)))
 
     def masses(self, logs: Logs, log_volume: NDArray) -> Masses:
-        """The three laws on points that each stand for this volume. Arrays take its shape."""
+        """The masses of p, h and q at points that each stand for a volume, in its shape."""
         client, client_total = _normalised(logs.client, log_volume)
         reference, reference_total = _normalised(logs.reference, log_volume)
         level = self._solve(logs.ratio, np.exp(reference).ravel())

@@ -24,8 +24,8 @@ _DEFAULT_POINTS = {1: 2**13, 2: 2**18, 3: 2**21}
 _GAUSS = (1 + np.array([-1, 1]) / math.sqrt(3)) / 2
 # Each axis is z = centre + spread·sinh(u). These edges in u reach 5·10¹² spreads out.
 _TAILS = np.array([2.5, 3.5, 5, 8, 13, 20, 30])
-_GROWTH = 1.25
-_PILOT = 1024
+_GROWTH = 1.25  # Each refinement multiplies the cells of an axis by this.
+_PILOT = 1024  # draws that show where to put the first cells
 
 
 class NoGridError(ValueError):
@@ -110,7 +110,7 @@ class _Space:
         return [np.unique(column) for column in np.concatenate(rows).T]
 
     def table(self, edges: list[NDArray]) -> MassTable:
-        """The pair at two Gauss–Legendre nodes in each cell of each axis."""
+        """Tabulate the densities at two Gauss–Legendre nodes in each cell of each axis."""
         nodes, widths = zip(*map(_nodes, edges), strict=True)
         with np.errstate(divide="ignore"):
             stretches = zip(self.spread, nodes, widths, strict=True)

@@ -96,7 +96,9 @@ def laplace_mixtures(
         "global": Neighborhood(reference, global_gamma),
         "local": Neighborhood(reference, 3),
     }
-    extras = [("gaussian", "local", "clip")] + [("pure", "local", "mixture")] * (dim == 2)
+    extras = [("gaussian", "local", "clip")]
+    if dim == 2:
+        extras.append(("pure", "local", "mixture"))
     points = stats.laplace.ppf(stats.qmc.Sobol(dim, rng=0).random(2**11 if dim == 1 else 2**12))
     rows = []
     for seed, budget in enumerate(BUDGETS, 1):

@@ -56,7 +56,10 @@ def test_the_mixture_projects_a_client_outside_the_universe():
     assert grid.cdf(X) == pytest.approx(exact.cdf(X), abs=1e-6)
 
 
-@pytest.mark.parametrize(("dim", "num_points", "bound"), [(2, None, 2e-4), (3, 80**3, 1e-2)])
+@pytest.mark.parametrize(
+    ("dim", "num_points", "bound"),
+    [(2, None, 2e-4), pytest.param(3, 80**3, 1e-2, marks=pytest.mark.slow)],
+)
 def test_the_error_covers_each_marginal_in_more_dimensions(dim, num_points, bound):
     q, band = private(normal(3 * np.eye(dim)[-1]), normal(np.zeros(dim)), 4, 20)
     grid = exact_grid(q, num_points=num_points)
