@@ -9,11 +9,13 @@ import contextlib
 import hashlib
 import json
 import math
+import operator
 import os
 import re
-from collections.abc import Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass
-from typing import Any, Generic, TypeVar
+from types import UnionType
+from typing import Any, ClassVar, Generic, Self, TypeVar
 
 import msgspec
 import numpy as np
@@ -30,22 +32,41 @@ _MAX_INDEX = 2**31 - 1
 _MAX_MESSAGE = 400  # characters of an error, which may quote the file
 
 
-class Record(msgspec.Struct, frozen=True, forbid_unknown_fields=True, eq=False):
+# Subclasses inherit these. If mypy saw `frozen`, it would make each of them say so again.
+_OPTIONS: dict[str, Any] = {"frozen": True, "forbid_unknown_fields": True, "eq": False}
+
+
+class Record(msgspec.Struct, **_OPTIONS):
     """One JSON object. An unknown key is refused: it might have been meant to change a budget."""
 
-    def check_array(self, field: str, shape: tuple[int, ...], largest: float = math.inf) -> None:
-        """Refuse an array field of another shape, or with a number beyond ±`largest`."""
+    tag_index: ClassVar[int] = 0  # how many fields are written before the tag, if there is one
+
+    def check_array(
+        self, field: str, shape: tuple[int | range, ...], largest: float = math.inf
+    ) -> None:
+        """Refuse an array field of another shape, or with a number beyond ±`largest`.
+
+        An axis of `shape` is a length, or a range of the lengths that are allowed.
+        """
         array = getattr(self, field)
-        if array.shape == (0,) and shape[:1] == (0,):  # `[]` cannot state its other axes.
-            array = array.reshape(shape)
+        axes = [each if isinstance(each, range) else range(each, each + 1) for each in shape]
+        if array.shape == (0,):  # `[]` cannot state its other axes.
+            array = array.reshape(0, *(axis[0] for axis in axes[1:]))
             msgspec.structs.force_setattr(self, field, array)
-        if array.shape != shape:
-            raise ValueError(f"Expected {field} to have the shape {shape}; got {array.shape}.")
+        if array.ndim != len(axes) or not all(map(operator.contains, axes, array.shape)):
+            lengths = [f"{each[0]} to {each[-1]}" if len(each) > 1 else each[0] for each in axes]
+            expected = str(tuple(lengths)).replace("'", "")
+            raise ValueError(f"Expected {field} to have the shape {expected}; got {array.shape}.")
         if not (np.abs(array) <= largest).all():
             raise ValueError(
                 f"Expected {field} to hold numbers of size at most {largest:g}; got "
                 f"{np.abs(array).max():g}."
             )
+
+    @classmethod
+    def copied_from(cls, source: object) -> Self:
+        """The record whose fields are the attributes of `source` that have their names."""
+        return cls(*(getattr(source, field) for field in cls.__struct_fields__))
 
 
 RecordT = TypeVar("RecordT", bound=Record)
@@ -58,16 +79,18 @@ class FileFormat(Generic[RecordT]):
     Attributes:
         name: The value of "format".
         noun: What messages call such a file, as in "mechanism file".
-        versions: The record class of each version.
+        versions: The record class of each version, or a union of tagged ones.
         max_bytes: A larger file is neither read nor written.
         remedy: A sentence that tells the holder of a bad file what to do.
+        version_of: The version that a record is written in, where its class does not decide that.
     """
 
     name: str
     noun: str
-    versions: Mapping[int, type[RecordT]]
+    versions: Mapping[int, type[RecordT] | UnionType]
     max_bytes: int
     remedy: str
+    version_of: Callable[[RecordT], int] | None = None
 
     def read(self, path: PathLike) -> RecordT:
         """The checked content of a file."""
@@ -89,7 +112,10 @@ class FileFormat(Generic[RecordT]):
                 raise ValueError(f'Expected "format": "{self.name}".')
             version = whole_number("version", document.pop("version", None), 1, _MAX_INDEX)
             if version in self.versions:
-                return as_record(document, self.versions[version])
+                record = msgspec.convert(document, self.versions[version], dec_hook=_array)
+                if self.version_of and (own := self.version_of(record)) != version:
+                    raise ValueError(f"Expected version {own} for this content; got {version}.")
+                return record
         raise ValueError(
             f"{origin} has version {version} of the format, and this privsample reads up to "
             f"version {max(self.versions)}. Upgrade privsample_ppl."
@@ -106,8 +132,9 @@ class FileFormat(Generic[RecordT]):
             ) from None
 
     def to_json(self, record: RecordT) -> str:
-        """The text of the file, which is ASCII. The record's class decides the version."""
-        version = {kind: number for number, kind in self.versions.items()}[type(record)]
+        """The text of the file, which is ASCII."""
+        numbers = {kind: number for number, kind in self.versions.items()}
+        version = self.version_of(record) if self.version_of else numbers[type(record)]
         text = _laid_out({"format": self.name, "version": version, **_builtin(record)}, "") + "\n"
         if len(text) > self.max_bytes:
             raise ValueError(
@@ -262,10 +289,10 @@ def _compact(entry: Any) -> str:
 
 
 def _builtin(entry: Any) -> Any:
-    """An array as lists, or a record as a dict: its tag, and then the fields that are set."""
+    """An array as lists, or a record as a dict of its tag and the fields that are set."""
     if isinstance(entry, np.ndarray | np.generic):
         return entry.tolist()
-    config = entry.__struct_config__
-    tag = {} if config.tag is None else {config.tag_field: config.tag}
-    fields = zip(entry.__struct_encode_fields__, msgspec.structs.astuple(entry), strict=True)
-    return tag | {key: value for key, value in fields if value is not msgspec.UNSET}
+    fields = list(zip(entry.__struct_encode_fields__, msgspec.structs.astuple(entry), strict=True))
+    if (config := entry.__struct_config__).tag is not None:
+        fields.insert(entry.tag_index, (config.tag_field, config.tag))
+    return {key: value for key, value in fields if value is not msgspec.UNSET}

@@ -28,16 +28,18 @@ class Coordinates:
         self.has_blanks = np.isnan(rows).any(axis=0)
         self._ranks: dict[int, tuple[NDArray, NDArray]] = {}
         bounds, levels = {}, list[tuple[int, float]]()
-        for place, cells in enumerate(rows.T):
+        for column, cells in enumerate(rows.T):
             known = np.sort(cells[~np.isnan(cells)])
-            codes = np.unique(known).tolist() if nominal[place] else []
-            levels += [(place, code) for code in codes + [_BLANK] * int(self.has_blanks[place])]
-            if not nominal[place] and len(known) and known[-1] - known[0] > 1 / _HUGE:
-                bounds[place] = fences(known, known[0], known[-1])
-                self._rank_if_skewed(place, np.clip(known, *bounds[place]))
+            codes = np.unique(known).tolist() if nominal[column] else []
+            levels += [(column, code) for code in codes]
+            if self.has_blanks[column]:
+                levels.append((column, _BLANK))
+            if not nominal[column] and len(known) and known[-1] - known[0] > 1 / _HUGE:
+                bounds[column] = fences(known, known[0], known[-1])
+                self._rank_if_skewed(column, np.clip(known, *bounds[column]))
         self._numbers = np.array(list(bounds), np.intp)
         self._fences = np.reshape(list(bounds.values()), (-1, 2)).T
-        self._levelled = np.array([place for place, _ in levels], np.intp)
+        self._levelled = np.array([column for column, _ in levels], np.intp)
         self._codes = np.array([code for _, code in levels])
         self.columns = np.array([*bounds, *self._ranks, *self._levelled], np.intp)
         self.num_numbers = len(bounds) + len(self._ranks)
@@ -57,17 +59,17 @@ class Coordinates:
         return np.where(np.isnan(vectors), 0.0, vectors)
 
     def _raw(self, rows: NDArray) -> NDArray:
-        ranks = [np.interp(rows[:, place], *knots) for place, knots in self._ranks.items()]
+        ranks = [np.interp(rows[:, column], *knots) for column, knots in self._ranks.items()]
         cells = rows[:, self._levelled]
         ones = np.where(np.isnan(cells), _BLANK, cells) == self._codes
         return np.column_stack([np.clip(rows[:, self._numbers], *self._fences), *ranks, ones])
 
-    def _rank_if_skewed(self, place: int, ordered: NDArray) -> None:
+    def _rank_if_skewed(self, column: int, ordered: NDArray) -> None:
         values, firsts, counts = np.unique(ordered, return_index=True, return_counts=True)
         ranks = (firsts + counts / 2) / len(ordered)
         scaled = (ordered - ordered[0]) / np.ptp(ordered)
         if np.corrcoef(scaled, np.repeat(ranks, counts))[0, 1] < _SKEWED:
-            self._ranks[place] = values, ranks
+            self._ranks[column] = values, ranks
 
 
 def fences(cells: NDArray, least: float, most: float) -> tuple[float, float]:

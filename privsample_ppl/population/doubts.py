@@ -5,25 +5,25 @@ from collections.abc import Iterator, Sequence
 import numpy as np
 from numpy.typing import NDArray
 
-from privsample_ppl.population.space import Column
+from privsample_ppl.population.space import ReportedColumn
 from privsample_ppl.population.tilt import Errors
 
 _FEW_CLIENTS = 100
-_UNRESOLVED = 0.25
-_MISFIT = 5.0
+_UNRESOLVED = 0.25  # the most of the prior's variance that the releases may leave
+_MISFIT = 5.0  # standard deviations
 _TAIL, _CROWDED = 0.005, 0.15  # of the reference at one end of a range, and of the population there
-_FEW_ROWS = 200
+_FEW_ROWS = 200  # the least effective sample size of the weights
 
 
 def doubts_of_fit(
-    columns: Sequence[Column],
+    columns: Sequence[ReportedColumn],
     public: NDArray,
     rows: NDArray,
     weights: NDArray,
     errors: Errors,
     num_clients: int,
 ) -> Iterator[str]:
-    """What speaks against weighted `rows` as the population, beside draws from the reference."""
+    """Warnings about a fit, given as weighted `rows`. `public` holds draws from the reference."""
     if num_clients < _FEW_CLIENTS or errors.unresolved > _UNRESOLVED:
         yield (
             f"There are too few releases for this budget: {num_clients:,} clients' worth. The "

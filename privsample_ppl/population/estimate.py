@@ -42,10 +42,12 @@ class Estimate:
 
     Get one from a population mechanism's `estimate`. It spends no budget. A quantity is a column's
     name, or a function from one row to a number. Rows for which it is NaN or None are left out.
+    `mean`, `quantile` and `correlation` return a named tuple `(estimate, low, high)`, whose
+    interval has the probability `level`.
 
     Attributes:
-        num_releases: How many were used.
-        left_out: For each reason, how many rows were not.
+        num_releases: How many releases were used.
+        left_out: For each reason, how many rows were left out.
         doubts: Reasons not to trust it, in words. Each was given as a warning.
     """
 
@@ -80,7 +82,10 @@ class Estimate:
             warn(doubt, UtilityWarning)
 
     def summary(self, level: float = 0.9) -> pd.DataFrame:
-        """Means, quantiles, shares and correlations: public, as released, and corrected."""
+        """Means, quantiles, shares and correlations: public, as released, and corrected.
+
+        It is what `privsample estimate` prints, as a DataFrame.
+        """
         found = {
             name: usual_statistics(self._space.columns, self._has_blanks, *view)
             for name, view in self._views.items()
@@ -115,6 +120,7 @@ class Estimate:
         """Rows of the corrected population, by default as many as there were releases.
 
         They carry the estimate's error, which intervals that are computed from them would ignore.
+        `count` is at most 5,000,000.
         """
         count = self.num_releases if count is None else count
         chosen = evenly(self._weights, whole_number("count", count, 1, MAX_SYNTHETIC))
@@ -146,7 +152,7 @@ class Estimate:
         return arviz_bridge.as_data({"posterior": draws}, {})
 
     def plot(self, *, figure: "Figure | None" = None) -> "Figure":
-        """Each column's public, released and corrected distribution, side by side."""
+        """A matplotlib figure of each column's public, released and corrected distribution."""
         from privsample_ppl.population.plot import plot
 
         return plot(self._space.columns, self._views, figure)
@@ -154,14 +160,14 @@ class Estimate:
     def _values(self, quantity: Quantity) -> NDArray:
         columns = self._space.columns
         if not callable(quantity):
-            indices = [at for at, each in enumerate(columns) if each.name == quantity]
-            if not indices or not columns[indices[0]].has_order:
+            named = [at for at, each in enumerate(columns) if each.name == quantity]
+            if not named or not columns[named[0]].has_order:
                 raise ValueError(
                     f"Expected a function of a row, or one of the columns "
                     f"{[each.name for each in columns if each.has_order]!r:.300}; got "
                     f"{quantity!r:.80}. For a share, use lambda row: row[name] == level."
                 )
-            return columns[indices[0]].reported(self._rows[:, indices[0]])
+            return columns[named[0]].reported(self._rows[:, named[0]])
         results = [quantity(row) for row in self._space.records(self._rows)]
         try:
             values = np.array(results, float).reshape(len(results))

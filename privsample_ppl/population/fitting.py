@@ -1,4 +1,4 @@
-"""From the indices of releases in the list to weighted rows, in two stages.
+"""Fitting the population to the releases, as weighted rows, in two stages.
 
 Weights on few rows are noisy, and that noise pulls a fit toward the reference. So a first fit only
 says where to look. The second is made on rows that were chosen by it, and weigh about the same.
@@ -18,8 +18,8 @@ from privsample_ppl.privacy.band import Band
 
 _ROWS = 2**13, 2**15  # the fewest and the most in the second stage
 _ENTRIES = 2**23  # of the kernel at the top of the band, as far as those limits allow
-_OFFERS = 8  # for each of those rows
-_PAIRS = 900
+_OFFERS = 8  # rows that are drawn for each one that the second stage keeps
+_PAIRS = 900  # interaction terms
 
 
 def fit_population(

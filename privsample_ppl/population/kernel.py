@@ -20,9 +20,9 @@ if TYPE_CHECKING:
 
 MAX_CANDIDATES = 2**14
 
-_RIDGE = 0.01
+_RIDGE = 0.01  # added to each variance before whitening
 _TIES = 1e-6  # Far above rounding errors, so that every machine breaks a tie the same way.
-_DONORS = 16
+_DONORS = 16  # nearest candidates, of which one fills a row's gaps
 _BLOCK = 2**19  # scores at once
 _TOLERANCE = 2e-7  # relative; a release that was stored in single precision is still known
 

@@ -26,7 +26,7 @@ class Likelihood:
     they are if each client made one.
 
     Attributes:
-        rows: Those that were given, or else draws from the reference.
+        rows: The rows that weights refer to: the given ones, or else draws from the reference.
     """
 
     def __init__(

@@ -4,7 +4,7 @@ It may come from an analyst that the device does not trust. It states a budget, 
 """
 
 import math
-from typing import Annotated, Literal
+from typing import Annotated, Literal, Self
 
 import numpy as np
 from msgspec import Meta
@@ -12,6 +12,7 @@ from numpy.random import Generator
 from numpy.typing import NDArray
 
 from privsample_ppl.clients.adapters.points import ListedReference
+from privsample_ppl.clients.points.axes import Axis
 from privsample_ppl.clients.points.samples import Samples
 from privsample_ppl.clients.points.variables import Variable
 from privsample_ppl.errors import whole_number
@@ -49,15 +50,47 @@ DType = Literal[
     "float64",
 ]
 Shape = Annotated[tuple[Annotated[int, Meta(ge=0, le=MAX_COLUMNS)], ...], Meta(max_length=16)]
+Text = Annotated[str, Meta(max_length=1000)]
 Share = Annotated[float, Meta(ge=0, le=1)]
 
 
-class VariableRecord(Record):
-    """A name for some coordinates of a value."""
+class AxisRecord(Record):
+    """An `Axis` of a variable."""
 
-    name: Annotated[str, Meta(max_length=1000)]
+    name: Text | None
+    labels: tuple[Text, ...] | None
+
+
+class VariableRecord(Record):
+    """A `Variable`: a name for some coordinates of a value."""
+
+    name: Text
     shape: Shape
     dtype: DType | None
+    axes: tuple[AxisRecord, ...] | None
+
+    def __post_init__(self) -> None:
+        if self.axes is not None and not (
+            len(self.axes) == len(self.shape)
+            and all(
+                axis.labels is None or len(axis.labels) == length
+                for axis, length in zip(self.axes, self.shape, strict=True)
+            )
+        ):
+            raise ValueError(f"Expected the axes and their labels to fit the shape {self.shape}.")
+
+    @classmethod
+    def of(cls, variable: Variable) -> Self:
+        """The record of a variable."""
+        dtype = None if variable.dtype is None else _name(variable.dtype)
+        axes = tuple(map(AxisRecord.copied_from, variable.axes or ()))
+        return cls(variable.name, variable.shape, dtype, axes or None)
+
+    def to_variable(self) -> Variable:
+        """The variable that it states."""
+        dtype = None if self.dtype is None else np.dtype(self.dtype)
+        axes = tuple(Axis(each.name, each.labels) for each in self.axes or ())
+        return Variable(self.name, self.shape, dtype, axes or None)
 
 
 class ReferenceRecord(Record):
@@ -131,14 +164,10 @@ def as_file(
 ) -> PopulationFile:
     """The file of a mechanism with these parts."""
     samples, is_list = space.as_samples(min(MAX_POINTS, _POINT_CELLS // len(space.columns)))
-    variables = space.variables and tuple(
-        VariableRecord(each.name, each.shape, None if each.dtype is None else _name(each.dtype))
-        for each in space.variables
-    )
     reference = ReferenceRecord(
         event_shape=space.event_shape,
         dtype=_name(space.dtype),
-        variables=variables,
+        variables=tuple(map(VariableRecord.of, space.variables or ())) or None,
         public_clients=space.public_clients,
         is_list=is_list,
         points=samples.points.astype(float),
@@ -168,10 +197,7 @@ class StoredSpace(Space):
         self._record, stored = record, record.reference
         points = stored.points.reshape(-1, *stored.event_shape)
         source = ListedReference(Samples(points, stored.weights))
-        source.variables = stored.variables and tuple(
-            Variable(each.name, each.shape, np.dtype(each.dtype) if each.dtype else None)
-            for each in stored.variables
-        )
+        source.variables = tuple(each.to_variable() for each in stored.variables or ()) or None
         super().__init__(source)
         self.public_clients, self.dtype = stored.public_clients, np.dtype(stored.dtype)
         self.kernel = Kernel(record.candidates, self.nominal, record.whitening, record.pull)

@@ -9,7 +9,7 @@ from matplotlib.figure import Figure
 from numpy.typing import NDArray
 
 from privsample_ppl.population import statistics
-from privsample_ppl.population.space import Column
+from privsample_ppl.population.space import ReportedColumn
 
 MAX_PANELS = 48
 
@@ -19,7 +19,7 @@ _COLOURS = {"public": "0.7", "released": "tab:orange", "corrected": "tab:blue"}
 Views = Mapping[str, tuple[NDArray, NDArray]]  # rows or cells, and their weights
 
 
-def plot(columns: Sequence[Column], views: Views, figure: Figure | None) -> Figure:
+def plot(columns: Sequence[ReportedColumn], views: Views, figure: Figure | None) -> Figure:
     """A panel for each column, up to `MAX_PANELS`."""
     shown = columns[:MAX_PANELS]
     across = min(4, len(shown))
@@ -29,33 +29,33 @@ def plot(columns: Sequence[Column], views: Views, figure: Figure | None) -> Figu
 
         figure = pyplot.figure(layout="constrained")
     figure.set_size_inches(max(5, 3.2 * across), 2.4 * down + 0.5)
-    for place, column in enumerate(shown):
-        axes = figure.add_subplot(down, across, place + 1)
-        own = {name: (rows[:, place], weights) for name, (rows, weights) in views.items()}
+    for index, column in enumerate(shown):
+        axes = figure.add_subplot(down, across, index + 1)
+        own = {name: (rows[:, index], weights) for name, (rows, weights) in views.items()}
         (_shares if column.levels else _histograms)(axes, column, own)
         axes.set_title(column.name[:40], parse_math=False)
-        axes.set_ylabel("share" * (place % across == 0))
+        axes.set_ylabel("share" if index % across == 0 else "")
     figure.legend(*figure.axes[0].get_legend_handles_labels(), loc="outside upper center", ncols=3)
     if len(shown) < len(columns):
         figure.supxlabel(f"The first {len(shown)} of {len(columns)} columns")
     return figure
 
 
-def _shares(axes: Axes, column: Column, views: Views) -> None:
+def _shares(axes: Axes, column: ReportedColumn, views: Views) -> None:
     shares = {
         name: np.array([weights @ (cells == code) for code in column.levels])
         for name, (cells, weights) in views.items()
     }
     kept = np.sort(np.argsort(-shares["corrected"], kind="stable")[:_MAX_LEVELS])
     for step, (name, own) in enumerate(shares.items(), -1):
-        places = np.arange(len(kept)) + 0.28 * step
-        axes.bar(places, own[kept], 0.28, color=_COLOURS[name], label=name)
+        centres = np.arange(len(kept)) + 0.28 * step
+        axes.bar(centres, own[kept], 0.28, color=_COLOURS[name], label=name)
     labels = [label[:16] for label in np.array(list(column.levels.values()))[kept]]
     rotation, side = (45, "right") if len("".join(labels)) > 24 else (0, "center")
     axes.set_xticks(range(len(kept)), labels, parse_math=False, rotation=rotation, ha=side)
 
 
-def _histograms(axes: Axes, column: Column, views: Views) -> None:
+def _histograms(axes: Axes, column: ReportedColumn, views: Views) -> None:
     ends = [
         statistics.quantile(weights, column.reported(cells), level).value
         for cells, weights in views.values()

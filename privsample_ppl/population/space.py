@@ -16,8 +16,8 @@ from privsample_ppl.population.kernel import Kernel
 
 
 @dataclass(frozen=True)
-class Column:
-    """What one cell of a row stands for.
+class ReportedColumn:
+    """One column of an estimate: its name, its levels and the unit in which it is reported.
 
     Attributes:
         levels: The label of each cell, for a column whose shares are reported.
@@ -57,7 +57,7 @@ class Space(Reference):
         self.public_clients = 1000 if listed is None else max(30, min(len(listed.points), 1000))
         self.event_shape, self.variables = source.event_shape, source.variables
         self.columns = tuple(
-            Column("_".join(map(str, (each.name, *entry))))
+            ReportedColumn("_".join(map(str, (each.name, *entry))))
             for each in source.variables or (Variable("x", source.event_shape),)
             for entry in np.ndindex(each.shape)
         )
@@ -131,11 +131,11 @@ class Space(Reference):
         return rows
 
     def shown(self, rows: NDArray) -> Any:
-        """Rows of cells, as the caller's own would be."""
+        """Rows of cells, in the form in which the caller gives and gets values."""
         return rows.reshape(len(rows), *self.event_shape).copy()
 
     def records(self, rows: NDArray) -> list[Any]:
-        """The same, one by one, as a function of a row gets them."""
+        """Rows of cells, one by one, as the arguments of a caller's function of a row."""
         if self.variables is None:
             return list(self.shown(rows))
         named = split(rows.copy(), self.variables)

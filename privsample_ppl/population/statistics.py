@@ -46,8 +46,8 @@ def quantile(weights: NDArray, values: NDArray, level: float) -> Statistic:
     ordered, ends = values[order], np.cumsum(weights[order])
 
     def at(error: NDArray) -> NDArray:
-        places = ends.searchsorted(expit(logit(level) + error) * ends[-1])
-        return ordered[np.minimum(places, len(ordered) - 1)]
+        ranks = ends.searchsorted(expit(logit(level) + error) * ends[-1])
+        return ordered[np.minimum(ranks, len(ordered) - 1)]
 
     # With ties, the step that matters is the one nearest to the level.
     point = at(np.array(0.0))

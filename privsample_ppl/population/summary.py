@@ -7,7 +7,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from privsample_ppl.population import statistics
-from privsample_ppl.population.space import Column
+from privsample_ppl.population.space import ReportedColumn
 from privsample_ppl.population.statistics import Statistic
 
 _QUANTILES = (0.1, 0.25, 0.5, 0.75, 0.9)
@@ -15,7 +15,7 @@ MAX_CORRELATED = 100  # columns
 
 
 def usual_statistics(
-    columns: Sequence[Column], has_blanks: NDArray, rows: NDArray, weights: NDArray
+    columns: Sequence[ReportedColumn], has_blanks: NDArray, rows: NDArray, weights: NDArray
 ) -> Iterator[tuple[tuple[str, str], Statistic]]:
     """Each statistic of some weighted rows, under its column and its name."""
     ordered = {}

@@ -38,9 +38,9 @@ class Tilt:
     """The posterior of θ.
 
     Args:
-        law: That of a release, given each row.
+        law: The law of a release, given each row.
         counts: How often each of its outcomes was released.
-        terms: Holds the prior.
+        terms: The model's terms, with the prior of their weights.
         values: The terms of each row.
         base: The rows' weights in the reference, up to a factor.
     """
@@ -107,7 +107,7 @@ class Tilt:
         return Errors(draws, float(excess / spread / num_samples), float(unresolved))
 
     def _value_and_slope(self, theta: NDArray) -> tuple[float, NDArray]:
-        """Those of the log-likelihood."""
+        """The log-likelihood at θ, and its gradient."""
         weights = self.weights(theta)
         chances = self._law.chances(weights)
         pulls = self._law.tops @ (self._counts / chances)

@@ -21,8 +21,8 @@ from privsample_ppl.privacy.notions import Notion
 MAX_CELLS = 400_000  # of the list, so that a file can hold it
 
 _CLIENTS = 10_000  # to tune for, unless the budget names a number
-_ROWS = 2048
-_PAIRS = 150
+_ROWS = 2048  # draws from the reference that stand in for clients
+_PAIRS = 150  # interaction terms
 _PAIR_WEIGHT = 0.25  # of the error in pairs, beside that in single columns
 # A sharper kernel answers to detail of a row that the terms cannot express, and so biases the fit.
 _ROOMY_GAMMA = 250

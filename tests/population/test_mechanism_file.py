@@ -7,6 +7,7 @@ import jax
 import numpy as np
 import numpyro.distributions as dist
 import pytest
+import xarray as xr
 from scipy import stats
 
 import privsample_ppl as ps
@@ -57,6 +58,19 @@ def test_a_loaded_mechanism_releases_what_the_saved_one_does(reference, samples,
     if samples == 2:  # The file holds a short list whole, so all estimates agree.
         assert (rows[0] == rows[1]).all()
     assert stats.ks_2samp(rows[0].ravel(), rows[1].ravel()).statistic < 0.05
+
+
+def test_a_loaded_mechanism_aligns_a_clients_labels(tmp_path):
+    def labelled(points, labels):
+        return ps.Samples({"v": xr.DataArray(points, {"side": labels}, ("draw", "side"))})
+
+    saved = made(labelled(POINTS, ["left", "right"]))
+    saved.save(tmp_path / "m.json")
+    loaded = ps.PopulationMechanism.load(tmp_path / "m.json")
+    one = saved.release([labelled([[1, -1]], ["left", "right"])] * 50, insecure_seed=0)
+    other = loaded.release([labelled([[-1, 1]], ["right", "left"])] * 50, insecure_seed=0)
+    assert facts(one) == facts(other)
+    assert made(labelled(POINTS, ["right", "left"])).fingerprint != saved.fingerprint
 
 
 def test_the_stored_file_opens_whole_and_keeps_its_law():

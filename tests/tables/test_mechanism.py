@@ -1,6 +1,5 @@
 """From rows to released rows."""
 
-import dataclasses
 import pickle
 
 import numpy as np
@@ -45,9 +44,9 @@ def test_one_realistic_row_for_each_client_in_the_order_of_the_ids(mechanism):
     table = release(mechanism, ROWS.sample(frac=1, random_state=0)).table
     assert list(table) == list(ROWS)
     assert table["subject"].tolist() == [f"{subject:03d}" for subject in range(61, 101)]
-    for name, places in zip(FEATURES, (0, 0, 1), strict=True):
+    for name, decimals in zip(FEATURES, (0, 0, 1), strict=True):
         assert table[name].between(PUBLIC[name].min(), PUBLIC[name].max()).all()
-        assert table[name].equals(table[name].round(places))
+        assert table[name].equals(table[name].round(decimals))
     means = ROWS.groupby("subject")[FEATURES].mean()
     assert stats.spearmanr(table["resting_pulse"], means["resting_pulse"]).pvalue < 0.001
 
@@ -84,13 +83,13 @@ def test_extreme_rows_use_the_budget_and_stay_within_it(kind):
     assert 0.7 < audit_releases(*sides, score=lambda rows: rows @ direction).epsilon <= 1
 
 
-def test_a_client_without_a_usable_row_follows_the_reference(mechanism):
+def test_a_client_without_a_usable_row_follows_the_reference(mechanism, tmp_path):
     row = (np.nan, 50, 7) if mechanism.kind == "clip" else (np.nan,) * 3
     with pytest.warns(ps.ClientWarning) as caught:
         empty = release(mechanism, copies(row)).table
     assert "for 0, 1, 2," in str(caught[-1].message)
-    budget = dataclasses.replace(mechanism._fitted.budget, privacy=ps.PureLDP(0))
-    plain = type(mechanism)(dataclasses.replace(mechanism._fitted, budget=budget))
+    (tmp_path / "m.json").write_text(mechanism.to_json().replace('"epsilon": 4.0', '"epsilon": 0'))
+    plain = ps.tables.load(tmp_path / "m.json", max_epsilon=0)
     reference = plain.release(copies((1e4, 50, 7)), client_column="subject", insecure_seed=1).table
     informed = release(mechanism, copies((1e4, 50, 7))).table
     assert stats.ks_2samp(empty["resting_pulse"], reference["resting_pulse"]).pvalue > 0.01
@@ -98,7 +97,7 @@ def test_a_client_without_a_usable_row_follows_the_reference(mechanism):
 
 
 def test_a_client_is_shrunk_toward_the_reference_the_fewer_rows_it_has():
-    model, random = fit(mechanism="clip")._fitted.student_t, np.random.default_rng(0)
+    model, random = fit(mechanism="clip")._fitted.model, np.random.default_rng(0)
     rows = [12_000, 56, 8] + random.normal(size=(10_000, 3)) * [300, 1, 0.1]
     clients = model.clients([rows[:0], rows[:1], rows])
     centres, spreads = model.rows(np.asarray(clients.loc)), np.asarray(clients.variance)

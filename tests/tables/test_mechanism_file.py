@@ -17,8 +17,8 @@ KNOTS = len(json.loads(VERSION_1.read_text())["model"]["columns"][0]["values"])
 
 @pytest.fixture
 def edited(tmp_path):
-    def write(place, value):
-        *parents, last = (int(key) if key.isdigit() else key for key in place.split("."))
+    def write(keys, value):
+        *parents, last = (int(key) if key.isdigit() else key for key in keys.split("."))
         document = entry = json.loads(VERSION_1.read_text())
         for key in parents:
             entry = entry[key]
@@ -62,13 +62,13 @@ def test_the_band_follows_the_stated_budget_and_the_client_can_cap_it(edited):
 
 
 @pytest.mark.parametrize(
-    ("place", "value", "message"),
+    ("keys", "value", "message"),
     [
         ("format", "other", "format"),
         ("version", 3, "version 3.*Upgrade"),
-        ("version", 2, "another mechanism or budget"),
-        ("mechanism", "energy", "another mechanism"),
-        ("band", [0, 1e9], "have the keys"),
+        ("version", 2, "version 1 for this content"),
+        ("mechanism", "energy", "at mechanism"),
+        ("band", [0, 1e9], "unknown field `band`"),
         ("privacy.notion", "os.system", "privacy.notion"),
         ("privacy.epsilon", -1, "epsilon"),
         ("privacy.epsilon", "4", "epsilon"),
@@ -81,12 +81,12 @@ def test_the_band_follows_the_stated_budget_and_the_client_can_cap_it(edited):
         ("model.columns.0.values.0", 1e9, "ascend"),
         ("model.columns.0.ranks.0.0", 0, "ascend"),
         ("model.columns.0.values", [1e-320 * n for n in range(KNOTS)], "at least 1e-300 apart"),
-        ("model.columns.0.high", float("inf"), "low and high"),
+        ("model.columns.0.high", float("inf"), r"columns\[0\].high: .*infinity"),
     ],
 )
-def test_a_damaged_or_hostile_file_is_refused(edited, place, value, message):
+def test_a_damaged_or_hostile_file_is_refused(edited, keys, value, message):
     with pytest.raises(ValueError, match=rf"edited\.json.*{message}"):
-        ps.tables.load(edited(place, value))
+        ps.tables.load(edited(keys, value))
 
 
 @pytest.mark.parametrize(
@@ -117,7 +117,7 @@ def test_clients_stay_finite_at_the_bounds_of_a_file(tmp_path):
         last["weights"] = [weight, weight]
         document["model"].update(between=between, within=within, prior_rows=1)
         path.write_text(json.dumps(document))
-        clients = mechanism_file.read(path).student_t.clients(groups)
+        clients = mechanism_file.read(path).model.clients(groups)
         assert np.isfinite(clients.loc).all()
         assert np.isfinite(clients.scale_tril).all()
 

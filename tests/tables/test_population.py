@@ -5,6 +5,7 @@ import json
 from collections import Counter
 from pathlib import Path
 
+import jax
 import numpy as np
 import pandas as pd
 import pytest
@@ -14,6 +15,7 @@ import privsample_ppl as ps
 from models.make_example_tables import survey, visits
 from privsample_ppl.pools.candidates import FreshPools
 from privsample_ppl.privacy.randomness import Randomness
+from privsample_ppl.tables.model.student_t import density
 
 STORED = Path(__file__).with_name("version_2_population.json")
 PUBLIC, PRIVATE = visits(range(200), 3), visits(range(200, 3200), 4)
@@ -64,7 +66,7 @@ def test_a_saved_mechanism_releases_the_same_rows(mechanism, release, tmp_path):
 
 def test_the_stored_file_opens_whole_and_keeps_its_law():
     stored = ps.tables.load(STORED)
-    assert json.loads(stored.to_json()) == json.loads(STORED.read_text())
+    assert stored.to_json() == STORED.read_text()
     assert stored.privacy == ps.ShuffledDP(1, 1e-6, 5000)
     # Releases that were made when the file was written must keep their likelihood.
     likelihood = stored.likelihood(STORED.with_suffix(".csv"), survey(range(2), 0, 40))
@@ -74,12 +76,12 @@ def test_the_stored_file_opens_whole_and_keeps_its_law():
 @pytest.mark.parametrize(
     ("change", "said"),
     [
-        (lambda kernel: kernel.update(pull=-1), "from 0 to 1"),
-        (lambda kernel: kernel.update(lower=0), "keys"),
+        (lambda kernel: kernel.update(pull=-1), "kernel.pull: .*>= 0"),
+        (lambda kernel: kernel.update(lower=0), "unknown field `lower`"),
         (lambda kernel: kernel["candidates"][0].pop(), "list of"),
         (lambda kernel: kernel["candidates"][2].__setitem__(0, 7), "can hold"),
         (lambda kernel: kernel["candidates"][0].__setitem__(0, None), "can hold"),
-        (lambda kernel: kernel.update(candidates=[[30, 30], [4e4, 4e4], []]), "list of"),
+        (lambda kernel: kernel.update(candidates=[[30, 30], [4e4, 4e4], []]), "length >= 2"),
     ],
 )
 def test_a_faulty_kernel_is_refused(change, said, tmp_path):
@@ -160,11 +162,64 @@ def test_what_cannot_be_corrected_is_refused(mechanism, release, tmp_path):
         ps.tables.load(STORED).shuffle(release)
 
 
-def test_a_device_cannot_stand_out_by_its_method():
-    rows = survey(range(100), 0, 45)[["age", "income"]]
-    own = ps.tables.fit(rows, ps.ShuffledDP(0.5, 1e-6, 1000), gamma=9)
-    with pytest.raises(ValueError, match="stand out"):
-        own.release(rows, method="slice")
+def test_another_surveys_rows_are_refused_with_or_without_their_release(tmp_path):
+    """Few rows are possible here, so that most of another list's are in this one by chance."""
+    levels = np.random.default_rng(0).choice(list("abcd"), (3000, 6), p=[0.7, 0.1, 0.1, 0.1])
+    rows, options = pd.DataFrame(levels, columns=list("uvwxyz")), {"row_per_client": True}
+    ours, theirs = (
+        ps.tables.fit(public, ps.PureLDP(3), all_columns=True, mechanism="population", gamma=9)
+        for public in (rows[:300], rows[300:600])
+    )
+    own, other = (each.release(rows, insecure_seed=0, **options) for each in (ours, theirs))
+    with pytest.raises(ValueError, match="another reference or list"):
+        ours.shuffle([own, other])
+    with pytest.raises(ValueError, match=r"got \d{3} rows .* among 3,000, so another one"):
+        ours.shuffle(other.table)
+    with pytest.warns(ps.UtilityWarning, match="3,000 of 6,000 rows .* another mechanism"):
+        mixed = ours.shuffle([own, other.table])
+    assert canonical(ours.shuffle(mixed)) == canonical(own)
+
+
+NUMBERS = pd.DataFrame({"level": np.random.default_rng(0).normal(size=100)})
+
+
+def shuffled(kind, num_clients):
+    budget = ps.ShuffledDP(0.5, 1e-6, num_clients)
+    return ps.tables.fit(NUMBERS, budget, mechanism=kind, gamma=9)
+
+
+@pytest.mark.parametrize("kind", ["energy", "clip", "mixture"])
+@pytest.mark.parametrize("method", ["nuts", "slice"])
+def test_a_device_cannot_stand_out_by_its_method(kind, method):
+    for num_clients, shuffle in ((100, False), (101, True)):
+        with pytest.raises(ValueError, match="stand out"):
+            shuffled(kind, num_clients).release(
+                NUMBERS, method=method, row_per_client=True, shuffle=shuffle
+            )
+
+
+def test_a_whole_shuffled_batch_may_use_mcmc_though_it_goes_in_chunks(monkeypatch):
+    monkeypatch.setattr(density, "_CLIENTS_AT_ONCE", 100)
+    # The chain has tests of its own, and takes long to compile.
+    monkeypatch.setattr(ps.ClipMechanism, "_draw_by_mcmc", ps.ClipMechanism._draw_from_pool)
+    own = shuffled("energy", 200)
+    release = own.release(
+        pd.concat([NUMBERS] * 2), method="slice", row_per_client=True, shuffle=True
+    )
+    assert (release.method, release.guarantee, len(release.table)) == ("slice", own.guarantee, 200)
+
+
+@pytest.mark.parametrize("kind", ["energy", "population", "clip", "mixture"])
+def test_no_row_shows_its_devices_precision(kind, tmp_path):
+    """The column has seven digits, so its cells would show a score that float32 cannot hold."""
+    shuffled(kind, 1000).save(tmp_path / "m.json")
+    found = []
+    for is_double in (False, True):
+        with jax.enable_x64(is_double):
+            own = ps.tables.load(tmp_path / "m.json")
+            release = own.release(NUMBERS, row_per_client=True, insecure_seed=0)
+        found.append((release.to_csv(), release.value.dtype, list(release.table.dtypes)))
+    assert found[0] == found[1]
 
 
 def test_every_order_is_equally_likely():

@@ -40,11 +40,11 @@ def by_column(
     """
     is_chosen = random.random(rows.shape).argsort(axis=1) < chosen
     matches = np.zeros((len(rows), len(public)), np.int8)
-    for place, (cells, known) in enumerate(zip(rows.T, public.T, strict=True)):
+    for column, (cells, known) in enumerate(zip(rows.T, public.T, strict=True)):
         ordered = np.sort(known)  # Missing cells come last, as a bin of their own.
-        edges = ordered if place in nominal else ordered[len(known) * np.arange(bins) // bins]
+        edges = ordered if column in nominal else ordered[len(known) * np.arange(bins) // bins]
         edges = np.unique(np.r_[edges, known[np.isnan(known)]])
-        asked = np.flatnonzero(is_chosen[:, place])
+        asked = np.flatnonzero(is_chosen[:, column])
         truths = np.maximum(edges.searchsorted(cells[asked], "right") - 1, 0)
         reports = randomised_response(truths, len(edges), epsilon / chosen, random)
         matches[asked] += reports[:, None] == edges.searchsorted(known, "right") - 1

@@ -12,10 +12,11 @@ from privsample_ppl.privacy.notions import PureLDP
 from privsample_ppl.progress import status
 from privsample_ppl.tables.evaluation.simulation import simulated_score
 from privsample_ppl.tables.evaluation.trial import Trial
-from privsample_ppl.tables.fitting import PublicRows
-from privsample_ppl.tables.model.budget import Budget
-from privsample_ppl.tables.model.overrides import overrides
-from privsample_ppl.tables.reading import Name, Options
+from privsample_ppl.tables.fitting import PublicRows, read_for_fit
+from privsample_ppl.tables.model.columns.overrides import overrides
+from privsample_ppl.tables.model.fitted import Budget
+from privsample_ppl.tables.model.rows.energy import FittedEnergy
+from privsample_ppl.tables.reading import Name, Options, read_private
 from privsample_ppl.tables.reading.messages import listed
 
 _MAX_EPSILONS = 20
@@ -49,7 +50,7 @@ def evaluate(
     share of the score of the public rows alone. So 0 is perfect, and at 1 nothing is gained.
 
     Args:
-        public: The rows to fit on, as for `fit`, whose other options apply too.
+        public: The rows to fit on, as for `fit`. It takes the options of `fit` but `gamma`.
         test: The rows of the clients to score. By default, every second public client is set aside.
         epsilons: The total budgets to try.
 
@@ -77,9 +78,9 @@ def evaluate(
         header_row=header_row,
     )
     given = overrides(kinds, levels, ranges)
-    known = PublicRows.read(options, public, mechanism, columns, all_columns, given)
+    known = read_for_fit(public, options, mechanism, columns, all_columns, given)
     if test is not None:
-        unknown = known.alike(options, test)
+        unknown = known.pick(read_private(test, options))
     elif len(known.table.counts) < 2:
         raise ValueError(
             "Expected public rows of at least two clients, or test rows; got neither. Name the "
@@ -89,7 +90,7 @@ def evaluate(
         aside = np.arange(len(known.table.counts)) % 2 == 1
         known, unknown = replace(known, table=known.table.take(~aside)), known.table.take(aside)
         is_empty = ~np.isfinite(known.table.values).any(axis=0)
-        if known.features and is_empty.any():
+        if isinstance(known, PublicRows) and is_empty.any():
             raise ValueError(
                 f"Expected cells of {listed(np.array(unknown.columns)[is_empty].tolist())} among "
                 "the clients that are not set aside; got none. Leave it out, or give test rows."
@@ -99,7 +100,7 @@ def evaluate(
     with status("Evaluating", progress, len(budgets)) as task:
         for epsilon, budget in zip(epsilons, budgets, strict=True):
             fitted = known.fit(budget, None, False)
-            metric = fitted.rows.metric if fitted.rows else None
+            metric = fitted.reference.metric if isinstance(fitted, FittedEnergy) else None
             trial = trial or Trial(known.table.values, unknown, metric)
             own = {"gamma": fitted.gamma, "privsample": simulated_score(fitted, trial)}
             results.append(own | trial.baselines(epsilon / num_samples))

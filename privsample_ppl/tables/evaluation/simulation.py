@@ -6,12 +6,12 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy.spatial.distance import cdist
 
-from privsample_ppl.pools.energy import EnergySolver
-from privsample_ppl.privacy.band import Band
+from privsample_ppl.pools.energy import EnergySolver, usable
 from privsample_ppl.tables.evaluation.trial import Trial
-from privsample_ppl.tables.mechanism_file import Fitted
-from privsample_ppl.tables.model.row_model import RowModel
-from privsample_ppl.tables.model.stand_ins import NUM_DRAWS, StandIn
+from privsample_ppl.tables.model.closeness import NUM_DRAWS, StandIn
+from privsample_ppl.tables.model.fitted import Fitted
+from privsample_ppl.tables.model.rows.energy import FittedEnergy
+from privsample_ppl.tables.model.student_t.density import FittedDensity
 
 _REPEATS = 4  # for each client
 _CLIENTS_PER_POOL = 4
@@ -20,23 +20,26 @@ _CLIENTS_PER_POOL = 4
 def simulated_score(fitted: Fitted, trial: Trial) -> float:
     """The score that releases of this mechanism have, up to a little noise."""
     clients, budget = trial.clients * _REPEATS, fitted.budget
-    if fitted.rows:
-        return _by_energy(fitted.rows, budget.band(fitted.gamma), clients) / trial.unit
-    from privsample_ppl.tables.model.student_t_tuning import simulate
+    if isinstance(fitted, FittedEnergy):
+        return _by_energy(fitted, clients) / trial.unit
+    if not isinstance(fitted, FittedDensity):
+        raise TypeError(f"The {budget.kind} mechanism has no score.")
+    from privsample_ppl.tables.model.student_t.tuning import simulate
 
-    assert fitted.student_t is not None
-    distances = simulate(fitted.student_t, budget, [fitted.gamma], clients, trial.whiten)
+    distances = simulate(fitted.model, budget, [fitted.gamma], clients, trial.whiten)
     return float(distances.mean()) / trial.unit
 
 
-def _by_energy(model: RowModel, band: Band, clients: Sequence[StandIn]) -> float:
-    random, size, distances = np.random.default_rng(0), model.pool_size(band), []
+def _by_energy(fitted: FittedEnergy, clients: Sequence[StandIn]) -> float:
+    reference, band = fitted.reference, fitted.budget.band(fitted.gamma)
+    random, distances = np.random.default_rng(0), []
 
     def released(group: Sequence[StandIn]) -> Iterator[NDArray]:
-        pool = model.embed(model.draw(random, size))
+        pool = reference.embed(reference.draw(random, fitted.pool_size))
         solver = EnergySolver(band, pool)
         for client in group:
-            positions = solver.positions(model.places(client.fitted))
+            rows, _ = usable(client.fitted, None, np.isfinite(client.fitted).any(axis=1))
+            positions = solver.positions(reference.embed(rows))
             weights = band.lower + (band.upper - band.lower) * positions
             yield random.choice(pool, NUM_DRAWS, p=weights / weights.sum())
 

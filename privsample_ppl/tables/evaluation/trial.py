@@ -10,8 +10,7 @@ from scipy.spatial.distance import cdist
 from privsample_ppl.tables.evaluation import baselines, strong_baselines
 from privsample_ppl.tables.evaluation.by_column import by_column_settings
 from privsample_ppl.tables.evaluation.strong_baselines import Releases
-from privsample_ppl.tables.model.metric import Metric
-from privsample_ppl.tables.model.stand_ins import (
+from privsample_ppl.tables.model.closeness import (
     MIN_ROWS,
     Embed,
     StandIn,
@@ -19,6 +18,7 @@ from privsample_ppl.tables.model.stand_ins import (
     evenly,
     stand_ins,
 )
+from privsample_ppl.tables.model.rows.metric import Metric
 from privsample_ppl.tables.values import ClientRows
 
 _MAX_CLIENTS = 64
@@ -104,7 +104,7 @@ class Trial:
 
     def _by_column(self, epsilon: float) -> Iterator[Releases]:
         features = self._metric.features if self._metric else ()
-        nominal = [place for place, feature in enumerate(features) if feature.is_nominal]
+        nominal = [column for column, feature in enumerate(features) if feature.is_nominal]
         groups, public = [client.fitted for client in self.clients], evenly(self._rows, 1000)
         for releases in by_column_settings(groups, public, nominal, epsilon, self._count):
             yield list(map(self.whiten, releases))

@@ -5,8 +5,8 @@ import pandas as pd
 import pytest
 
 import privsample_ppl as ps
-from privsample_ppl.tables.model.inference import read_public
-from privsample_ppl.tables.model.overrides import overrides
+from privsample_ppl.tables.model.columns.inference import read_public
+from privsample_ppl.tables.model.columns.overrides import overrides
 from privsample_ppl.tables.reading import Options
 
 COUNT = 300

@@ -1,6 +1,7 @@
 """The reference: its rows are possible, look like the public ones, and reach past them."""
 
-import json
+import tempfile
+from pathlib import Path
 
 import numpy as np
 import pandas as pd
@@ -8,9 +9,8 @@ import pytest
 from scipy import stats
 
 import privsample_ppl as ps
-from privsample_ppl.tables.model import row_model_file
-
-KEYS = ("columns", "reference", "metric")
+from privsample_ppl.tables import mechanism_file
+from privsample_ppl.tables.model.columns.features import shown_columns
 
 
 def census(count=1500):
@@ -63,11 +63,11 @@ RULES = {
 def drawn(public, count=4000, **options):
     """Rows of the reference, by way of the mechanism file's own checks."""
     mechanism = ps.tables.fit(public, ps.PureLDP(0), gamma=2, all_columns=True, **options)
-    model = row_model_file.from_json(*map(json.loads(mechanism.to_json()).get, KEYS))
-    cells = model.draw(np.random.default_rng(0), count).T
-    return pd.DataFrame(
-        {f.name: f.shown(own) for f, own in zip(model.features, cells, strict=True)}
-    )
+    with tempfile.TemporaryDirectory() as folder:
+        mechanism.save(Path(folder, "m.json"))
+        fitted = mechanism_file.read(Path(folder, "m.json"))
+    cells = fitted.reference.draw(np.random.default_rng(0), count)
+    return pd.DataFrame(shown_columns(fitted.features, cells))
 
 
 @pytest.fixture(scope="module")

@@ -4,8 +4,8 @@ import numpy as np
 import pytest
 from scipy.spatial.distance import pdist
 
-from privsample_ppl.tables.model.kinds import Feature
-from privsample_ppl.tables.model.metric import correlation, fit_metric
+from privsample_ppl.tables.model.columns.features import Feature
+from privsample_ppl.tables.model.rows.metric import correlation, fit_metric
 
 RANDOM = np.random.default_rng(0)
 NUMBERS = RANDOM.multivariate_normal([0, 50], [[1, 8], [8, 100]], 5000)

@@ -5,9 +5,9 @@ import re
 import numpy as np
 from numpy.typing import NDArray
 
-from privsample_ppl.tables.model.kinds import MAX_LABEL_LENGTH, MAX_LEVELS
-from privsample_ppl.tables.model.rules import holders
-from privsample_ppl.tables.reading.table import ColumnType
+from privsample_ppl.tables.model.columns.features import MAX_LABEL_LENGTH, MAX_LEVELS
+from privsample_ppl.tables.model.learning.rules import holders
+from privsample_ppl.tables.values import ColumnType
 
 ROW_NUMBERS, IDENTIFIERS = "row numbers", "identifiers"
 _ROW_NAME = re.compile(r"row ?(names?|num(ber)?|id|no|nr)?|index|idx|unnamed 0|level 0|obs|")

@@ -11,7 +11,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from privsample_ppl.population.coordinates import fences
-from privsample_ppl.tables.model.kinds import MAX_MAGNITUDE, Feature
+from privsample_ppl.tables.model.columns.features import MAX_MAGNITUDE, Feature
 
 BLANK = 2 * MAX_MAGNITUDE  # the code of a missing cell, where a release can have one
 MIN_SCALE = 1e-6  # of a column's range
@@ -22,7 +22,7 @@ _EM_STEPS = 8
 
 @dataclass(frozen=True, eq=False)
 class Metric:
-    """Maps rows of cells to points, whose Euclidean distance is that of the rows.
+    """Maps rows of cells to embeddings, whose Euclidean distance is that of the rows.
 
     Attributes:
         numbers: The columns that are whitened.
@@ -61,11 +61,11 @@ class Metric:
 
     @property
     def dim(self) -> int:
-        """The number of a point's coordinates."""
+        """The number of an embedding's coordinates."""
         return len(self.numbers) + len(self.columns)
 
     def __call__(self, rows: NDArray) -> NDArray:
-        """The point of each row. The rows fill each other's gaps, so they must be one client's."""
+        """Each row's embedding. The rows fill each other's gaps, so they must be one client's."""
         cells, is_whole = rows[:, self.numbers], np.isfinite(rows).all()
         numbers = (
             np.minimum(np.maximum(cells, self.bounds[:, 0]), self.bounds[:, 1]) - self.centres
@@ -91,21 +91,23 @@ def fit_metric(
         grouped: Columns of one-hot groups, each of which is one coordinate as it stands.
     """
     numbers, pairs, bounds = [], [], []
-    for place, (feature, cells) in enumerate(zip(features, rows.T, strict=True)):
-        if place in repeats:
+    for column, (feature, cells) in enumerate(zip(features, rows.T, strict=True)):
+        if column in repeats:
             continue
         codes = feature.codes if feature.is_nominal else []
-        codes = codes[1:] if place in grouped else codes
-        pairs += [(place, code) for code in codes + [BLANK] * feature.blank]
+        codes = codes[1:] if column in grouped else codes
+        pairs += [(column, code) for code in codes]
+        if feature.blank:
+            pairs.append((column, BLANK))
         if not feature.is_nominal and feature.high - feature.low > 1 / MAX_MAGNITUDE:
-            numbers.append(place)
+            numbers.append(column)
             bounds.append(fences(cells[np.isfinite(cells)], feature.low, feature.high))
     limits = np.reshape(bounds, (-1, 2))
     cells = np.where(np.isfinite(rows[:, numbers]), np.clip(rows[:, numbers], *limits.T), np.nan)
     centres = _mean(cells, 0.0)
     scales = np.sqrt(_mean((cells - centres) ** 2, 0.0))
     scales = np.where(scales > MIN_SCALE * np.ptp(limits, axis=1), scales, np.ptp(limits, axis=1))
-    columns, codes_ = np.reshape(pairs, (-1, 2)).T
+    columns, one_hot_codes = np.reshape(pairs, (-1, 2)).T
     columns = columns.astype(np.intp)
     return Metric(
         tuple(features),
@@ -115,8 +117,10 @@ def fit_metric(
         scales,
         correlation((cells - centres) / scales),
         columns,
-        codes_,
-        _mean(_one_hot(rows, np.array([each.blank for each in features]), columns, codes_), 0.0),
+        one_hot_codes,
+        _mean(
+            _one_hot(rows, np.array([each.blank for each in features]), columns, one_hot_codes), 0.0
+        ),
     )
 
 
@@ -128,8 +132,8 @@ def correlation(standard: NDArray) -> NDArray:
         precision = _precision(matrix)
         filled = fill_gaps(standard, precision)
         matrix = filled.T @ filled / count
-        for _, places in _gaps(standard):  # A gap varies about the value that fills it.
-            block = places[:, :, None], places[:, None, :]
+        for _, columns in _gaps(standard):  # A gap varies about the value that fills it.
+            block = columns[:, :, None], columns[:, None, :]
             np.add.at(matrix, block, np.linalg.inv(precision[block]) / count)
     # Few rows span few directions, and say little about the others.
     matrix += np.eye(dim) * (1e-12 if count >= 2 * dim + 10 else dim / count)
@@ -146,10 +150,10 @@ def completed(standard: NDArray) -> NDArray:
 def fill_gaps(rows: NDArray, precision: NDArray) -> NDArray:
     """Each NaN becomes its mean given the row's other cells, in a centred Gaussian law."""
     filled = np.where(np.isnan(rows), 0.0, rows)
-    for own, places in _gaps(rows):
-        pull = np.take_along_axis(filled[own] @ precision, places, axis=1)
-        blocks = precision[places[:, :, None], places[:, None, :]]
-        filled[own[:, None], places] = -np.linalg.solve(blocks, pull[..., None])[..., 0]
+    for own, columns in _gaps(rows):
+        pull = np.take_along_axis(filled[own] @ precision, columns, axis=1)
+        blocks = precision[columns[:, :, None], columns[:, None, :]]
+        filled[own[:, None], columns] = -np.linalg.solve(blocks, pull[..., None])[..., 0]
     return filled
 
 

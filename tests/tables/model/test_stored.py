@@ -26,7 +26,7 @@ def test_a_file_of_version_2_opens_whole():
     mechanism = ps.tables.load(VERSION_2)
     assert mechanism.columns == tuple(ROWS)[1:]
     assert (mechanism.kind, mechanism.privacy, mechanism.gamma) == ("energy", ps.PureLDP(4), 15)
-    assert json.loads(mechanism.to_json()) == json.loads(VERSION_2.read_text())
+    assert mechanism.to_json() == VERSION_2.read_text()
     table = release(mechanism).table
     np.testing.assert_allclose(table["total"], table["fee"] + table["drugs"])
     assert table["region"].eq("north").equals(table["clinic"] < 2500)
@@ -50,21 +50,21 @@ def first(document, step):
 @pytest.mark.parametrize(
     ("part", "key", "value", "message"),
     [
-        ("file", "band", [0, 1e9], "have the keys"),
-        ("file", "mechanism", "clip", "have the keys"),
-        ("file", "columns", [], "list of 1 to 100"),
+        ("file", "band", [0, 1e9], "unknown field `band`"),
+        ("file", "mechanism", "clip", "unknown field `columns`"),
+        ("file", "columns", [], "at columns: .*length >= 1"),
         ("date", "high", 1e9, "years 1 to 9999"),
         ("date", "kind", "pickle", "kind of 'date'"),
         ("date", "name", "fee", "name of its own"),
         ("region", "levels", ["a", "a", "b"], "distinct levels"),
-        ("region", "levels", ["a", "b", "c" * 201], "1 to 200 characters"),
+        ("region", "levels", ["a", "b", "c" * 201], r"levels\[2\]: .*length <= 200"),
         ("region", "levels", ["a", "b", "\ud800"], "unknown encoding"),
-        ("region", "levels", list(map(str, range(1001))), "list of 1 to 1,000"),
-        ("region", "blank", 1, "true or false"),
-        ("reference", "steps", [], "list of 1 to"),
+        ("region", "levels", list(map(str, range(1001))), "levels of 'region'.* 1 to 1,000"),
+        ("region", "blank", 1, "blank: Expected `bool`"),
+        ("reference", "steps", [], "steps: .*length >= 1"),
         ("reference", "orders", [[0, 99]], "orders"),
         ("reference", "blanks", [[1, 0]], "can be blank"),
-        ("number", "step", "eval", "a step to be one of"),
+        ("number", "step", "eval", "step: Invalid value 'eval'"),
         ("formula", "sources", [6, 3], "from earlier ones"),
         ("number", "unit", -1, "unit"),
         ("number", "tree", {"columns": [0], "bounds": [[0, 1]], "children": [[0, 1]]}, "before"),

@@ -7,14 +7,14 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy.spatial.distance import cdist, pdist, squareform
 
-from privsample_ppl.tables.model.kinds import MAX_MAGNITUDE
-from privsample_ppl.tables.reading.table import Table
+from privsample_ppl.tables.model.columns.features import MAX_MAGNITUDE
+from privsample_ppl.tables.values import ClientRows
 
 MIN_ROWS = 4  # of a client that is scored
 NUM_DRAWS = 512
 _MAX_SCORED_ROWS = 256
 
-Embed = Callable[[NDArray], NDArray]  # from rows to points of a metric
+Embed = Callable[[NDArray], NDArray]  # from rows to their embeddings
 
 
 class Whitener:
@@ -56,11 +56,11 @@ class StandIn:
         return float(2 * across - among - self.spread)
 
 
-def stand_ins(table: Table, whiten: Embed, most: int) -> list[StandIn]:
+def stand_ins(table: ClientRows, whiten: Embed, most: int) -> list[StandIn]:
     """Up to `most` of the clients that have enough rows."""
     clients = []
-    for place in evenly(np.flatnonzero(table.counts >= MIN_ROWS), most):
-        rows = table.groups[place]
+    for index in evenly(np.flatnonzero(table.counts >= MIN_ROWS), most):
+        rows = table.groups[index]
         scored = whiten(evenly(rows[1::2], _MAX_SCORED_ROWS))
         clients.append(StandIn(rows[::2], scored, float(pdist(scored).mean())))
     return clients

@@ -7,11 +7,12 @@ nonzero or a cell is present. A missing label is one more level, after the last.
 from dataclasses import dataclass, replace
 
 import numpy as np
+from msgspec import structs
 from numpy.random import Generator
 from numpy.typing import NDArray
 
-from privsample_ppl.tables.model.kinds import Feature
-from privsample_ppl.tables.model.steps import Choice, Draft, Formula, Number, Step
+from privsample_ppl.tables.model.columns.features import Feature
+from privsample_ppl.tables.model.rows.steps import Choice, Draft, Formula, Number, Step
 
 MAX_RULES = 500  # orders, and clashes
 _MAX_TRIES = 50  # for each possible row
@@ -19,7 +20,7 @@ _BLOCK = 4096
 
 
 @dataclass(frozen=True, eq=False)
-class Reference:
+class RowSampler:
     """Draws rows step by step, and draws again those that break a rule.
 
     Attributes:
@@ -56,17 +57,17 @@ class Reference:
             own[own > feature.high] = np.nan
         return cells[: len(self.features)].T + 0.0  # no negative zero
 
-    def smoothed(self, share: float) -> "Reference":
-        """The reference, with this share of each choice made as if by all leaves together.
+    def smoothed(self, share: float) -> "RowSampler":
+        """The sampler, with this share of each choice made as if by all leaves together.
 
         The rules still hold. So does a zero under a tree that tests numbers, which may be a limit.
         """
-        numbers = [place for place, each in enumerate(self.features) if not each.is_nominal]
+        numbers = [column for column, each in enumerate(self.features) if not each.is_nominal]
 
         def blurred(step: Choice) -> Choice:
             is_open = (step.weights > 0) | (not np.isin(step.sources, numbers).any())
             usual = is_open * step.weights.mean(axis=0)
-            return replace(step, weights=(1 - share) * step.weights + share * usual)
+            return structs.replace(step, weights=(1 - share) * step.weights + share * usual)
 
         steps = (blurred(step) if isinstance(step, Choice) else step for step in self.steps)
         return replace(self, steps=tuple(steps))

@@ -7,10 +7,10 @@ from dataclasses import dataclass
 from typing import Any
 
 from privsample_ppl.errors import real_number
-from privsample_ppl.tables.model import kinds
+from privsample_ppl.tables.model.columns.features import KINDS, LEVELLED_KINDS, SECONDS
 from privsample_ppl.tables.reading.cells import as_cell, tidy
+from privsample_ppl.tables.reading.cells.times import readings
 from privsample_ppl.tables.reading.options import Name
-from privsample_ppl.tables.reading.time_cells import readings
 
 _READ_AS = {"category": "label", "ordered": "label", "count": "number", "amount": "number"}
 
@@ -59,10 +59,9 @@ def _by_name(option: str, given: Any) -> dict[str, Any]:
 
 
 def _override(name: str, kind: Any, levels: Any, bounds: Any) -> Override:
-    if kind is not None and (not isinstance(kind, str) or kind not in kinds.KINDS):
+    if kind is not None and (not isinstance(kind, str) or kind not in KINDS):
         raise ValueError(
-            f"Expected the kind of {name!r} to be one of {', '.join(kinds.KINDS)}; "
-            f"got {kind!r:.80}."
+            f"Expected the kind of {name!r} to be one of {', '.join(KINDS)}; got {kind!r:.80}."
         )
     if levels is not None:
         if bounds is not None or kind not in (None, "category", "ordered"):
@@ -73,11 +72,11 @@ def _override(name: str, kind: Any, levels: Any, bounds: Any) -> Override:
         return Override(kind or "category", _levels(name, levels))
     if bounds is None:
         return Override(kind)
-    if kind in kinds.LEVELLED_KINDS:
+    if kind in LEVELLED_KINDS:
         raise ValueError(f"Expected no range for the {kind} {name!r}. Give its levels instead.")
     if not isinstance(bounds, list | tuple) or len(bounds) != 2:
         raise TypeError(f"Expected the range of {name!r} to be (low, high); got {bounds!r:.80}.")
-    is_time = kind in kinds.SECONDS or (
+    is_time = kind in SECONDS or (
         kind is None and all(isinstance(each, str | datetime.date) for each in bounds)
     )
     low, high = (_moment(name, each) if is_time else _number(name, each) for each in bounds)

@@ -4,13 +4,17 @@ A cell is the number that `ColumnType` gives it: NaN if it is missing, and `UNKN
 that the column lacks.
 """
 
+import math
 from collections.abc import Sequence
 from dataclasses import dataclass
+from typing import Annotated
 
 import numpy as np
+from msgspec import Meta
 from numpy.typing import NDArray
 
 from privsample_ppl.tables.reading import ClientCells
+from privsample_ppl.tables.reading.cells.text import check_decoded
 from privsample_ppl.tables.values import UNKNOWN, ClientRows, ColumnType, pick
 from privsample_ppl.tables.values.numbers import matched_in_float32
 
@@ -24,6 +28,12 @@ MAX_LABEL_LENGTH = 200
 MAX_MAGNITUDE = 1e100
 MIN_PUBLIC_ROWS = 10
 
+_DIGITS = 6  # kept, at most, of a column's spread
+
+# The bounds of a cell, and of a number of decimal places, in a mechanism file.
+Cell = Annotated[float, Meta(ge=-MAX_MAGNITUDE, le=MAX_MAGNITUDE)]
+Decimals = Annotated[int, Meta(ge=0, le=100)]
+
 
 @dataclass(frozen=True)
 class Feature:
@@ -33,7 +43,7 @@ class Feature:
         kind: One of `KINDS`. An amount is often zero, and a count is whole and not negative.
         low: The least cell.
         high: The greatest.
-        decimals: The places that computed cells are rounded to.
+        decimals: The decimal places that computed cells are rounded to.
         levels: All of the values of a boolean, a category or ordered levels: texts, or else
             ascending numbers. Empty for the other kinds.
         day_first: Whether 01/02/2020 is in February. None if the public rows do not say.
@@ -103,6 +113,32 @@ class Feature:
         if self.kind == "boolean" and self.levels == ("False", "True") and not self.blank:
             return whole == 1
         return np.where(missing, np.array(None), np.array(self.levels, object)[whole])
+
+
+def shown_columns(features: Sequence[Feature], rows: NDArray) -> dict[str, NDArray]:
+    """Rows of cells as named columns, each as a table holds it."""
+    pairs = zip(features, rows.T, strict=True)
+    return {feature.name: feature.shown(cells) for feature, cells in pairs}
+
+
+def decimal_places(cells: NDArray) -> int:
+    """The fewest decimal places that write every cell, or as many as the spread calls for."""
+    spread = np.ptp(np.quantile(cells, [0.05, 0.95])) or np.ptp(cells)
+    most = min(100, max(0, _DIGITS - math.floor(math.log10(spread)))) if spread else 0
+    for decimals in range(most):
+        if np.all(np.abs(np.round(cells, decimals) - cells) <= 1e-14 * np.abs(cells)):
+            return decimals
+    return most
+
+
+def check_names(names: Sequence[str]) -> None:
+    """Refuse column names from a file that are empty, padded, undecodable or repeated."""
+    for name in names:
+        if not name or name != name.strip():
+            raise ValueError(f"Expected a name without spaces around it; got {name!r}.")
+        check_decoded(f"column {name!r}", name)
+    if len(set(names)) < len(names):
+        raise ValueError("Expected each column to have a name of its own.")
 
 
 def check_magnitude(name: str, largest: float) -> None:

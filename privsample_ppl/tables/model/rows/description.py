@@ -4,9 +4,9 @@ from collections.abc import Iterator, Sequence
 
 import numpy as np
 
-from privsample_ppl.tables.model.kinds import SECONDS, Feature
-from privsample_ppl.tables.model.reference import Reference
-from privsample_ppl.tables.model.steps import Formula, Lookup
+from privsample_ppl.tables.model.columns.features import SECONDS, Feature
+from privsample_ppl.tables.model.rows.sampler import RowSampler
+from privsample_ppl.tables.model.rows.steps import Formula, Lookup
 from privsample_ppl.tables.reading.limits import MAX_FEATURES
 from privsample_ppl.tables.reading.messages import listed
 
@@ -28,16 +28,16 @@ def columns_in_words(features: Sequence[Feature]) -> Iterator[str]:
         yield f"{feature.name!r} ({feature.kind}): {cells}{', or missing' * feature.blank}"
 
 
-def rules_in_words(reference: Reference) -> Iterator[str]:
+def rules_in_words(sampler: RowSampler) -> Iterator[str]:
     """A line for each rule that every released row obeys."""
-    names = dict(enumerate(feature.name for feature in reference.features))
-    names |= {hidden: f"{names[place]} is present" for place, hidden in reference.blanks}
+    names = dict(enumerate(feature.name for feature in sampler.features))
+    names |= {hidden: f"{names[column]} is present" for column, hidden in sampler.blanks}
 
-    def named(places: Sequence[int]) -> str:
-        return listed([names.get(place, "a hidden column") for place in places], MAX_FEATURES)
+    def named(columns: Sequence[int]) -> str:
+        return listed([names.get(column, "a hidden column") for column in columns], MAX_FEATURES)
 
     decided: dict[int, list[int]] = {}
-    for step in reference.steps:
+    for step in sampler.steps:
         targets, sources = step.targets.tolist(), step.sources.tolist()
         if isinstance(step, Lookup):
             decided.setdefault(sources[0], []).extend(targets)
@@ -49,9 +49,9 @@ def rules_in_words(reference: Reference) -> Iterator[str]:
             yield f"At most one of {named(targets)} is set."
     for source, targets in decided.items():
         yield f"{named([source])} decides {named(targets)}."
-    for first, second in reference.orders[:_SHOWN_ORDERS]:
+    for first, second in sampler.orders[:_SHOWN_ORDERS]:
         yield f"{named([first])} never exceeds {named([second])}."
-    if more := len(reference.orders[_SHOWN_ORDERS:]) + len(reference.clashes):
+    if more := len(sampler.orders[_SHOWN_ORDERS:]) + len(sampler.clashes):
         yield f"Other pairs of cells that never meet: {more}."
 
 

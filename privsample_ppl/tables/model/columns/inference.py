@@ -8,19 +8,27 @@ import numpy as np
 from numpy.typing import NDArray
 
 from privsample_ppl.errors import UtilityWarning, warn
-from privsample_ppl.tables.model import kinds, rules
-from privsample_ppl.tables.model.columns import decimal_places
-from privsample_ppl.tables.model.kinds import Feature, check_magnitude
-from privsample_ppl.tables.model.overrides import Override
-from privsample_ppl.tables.model.unusable import IDENTIFIERS, ROW_NUMBERS, unusable, words
+from privsample_ppl.tables.model.columns.features import (
+    LEVELLED_KINDS,
+    MAX_LABEL_LENGTH,
+    MAX_LEVELS,
+    MAX_TOTAL_LEVELS,
+    MIN_PUBLIC_ROWS,
+    SECONDS,
+    Feature,
+    check_magnitude,
+    decimal_places,
+)
+from privsample_ppl.tables.model.columns.overrides import Override
+from privsample_ppl.tables.model.columns.unusable import IDENTIFIERS, ROW_NUMBERS, unusable, words
+from privsample_ppl.tables.model.learning import rules
 from privsample_ppl.tables.reading.layout.names import find_column, need_column
 from privsample_ppl.tables.reading.limits import MAX_FEATURES, check_limit
 from privsample_ppl.tables.reading.messages import listed
 from privsample_ppl.tables.reading.options import Name, Options
-from privsample_ppl.tables.reading.table import UNKNOWN, ColumnType, Table
-from privsample_ppl.tables.values import public_rows
+from privsample_ppl.tables.values import UNKNOWN, ClientRows, ColumnType, public_rows
 
-_PLACE = "The public rows"
+_PUBLIC = "The public rows"
 _FEW_LEVELS, _FEW_CODES = 12, 30
 _CODE_NAME = re.compile(
     r"(.* )?(code|zip|zipcode|postcode|id|type|category|region|state|country|county|district|"
@@ -50,23 +58,21 @@ def read_public(
     columns: Sequence[Name] | None,
     all_columns: bool,
     overrides: Mapping[str, Override],
-) -> tuple[tuple[Feature, ...], Table]:
+) -> tuple[tuple[Feature, ...], ClientRows]:
     """The features, and the public rows with the cells that those give them."""
     if isinstance(columns, list | tuple) and columns:
         if all_columns:
             raise ValueError("Expected --columns or --all-columns; got both. Leave one out.")
         named = [str(name) for name in columns]
-        columns = named + [each for each in overrides if find_column(_PLACE, named, each) is None]
+        columns = named + [each for each in overrides if find_column(_PUBLIC, named, each) is None]
     asked = {name: override.read_as for name, override in overrides.items()}
     table = public_rows(source, options, columns, all_columns=all_columns, kinds=asked)
-    if (count := int(np.isfinite(table.values).any(axis=1).sum())) < kinds.MIN_PUBLIC_ROWS:
-        raise ValueError(
-            f"Expected at least {kinds.MIN_PUBLIC_ROWS} public rows; got {count}. Add rows."
-        )
-    given = {need_column(_PLACE, table.columns, name): each for name, each in overrides.items()}
-    owners = sources(table)
+    if (count := int(np.isfinite(table.values).any(axis=1).sum())) < MIN_PUBLIC_ROWS:
+        raise ValueError(f"Expected at least {MIN_PUBLIC_ROWS} public rows; got {count}. Add rows.")
+    given = {need_column(_PUBLIC, table.columns, name): each for name, each in overrides.items()}
+    owners = owners_of(table)
     kept = range(len(table.columns)) if columns is not None else _usable(table, given, all_columns)
-    check_limit(_PLACE, len(kept), MAX_FEATURES, "features", "Choose some with --columns.")
+    check_limit(_PUBLIC, len(kept), MAX_FEATURES, "features", "Choose some with --columns.")
 
     features, values = [], np.empty((len(owners), len(kept)))
     for cells, at in zip(values.T, kept, strict=True):
@@ -86,30 +92,30 @@ def read_public(
             "constant. Add rows, or choose other columns."
         )
     levels = sum(len(feature.levels) for feature in features)
-    check_limit(_PLACE, levels, kinds.MAX_TOTAL_LEVELS, "levels in all", "Choose fewer columns.")
+    check_limit(_PUBLIC, levels, MAX_TOTAL_LEVELS, "levels in all", "Choose fewer columns.")
     types = tuple(feature.type for feature in features)
     return _with_blanks(features, values, owners), replace(
         table, columns=names, values=values, types=types
     )
 
 
-def without_row_numbers(table: Table) -> Table:
+def without_row_numbers(table: ClientRows) -> ClientRows:
     """A table of numbers, less the columns that `read_public` would leave out."""
     kept = _usable(table, {}, False)
     names, types = tuple(table.columns[at] for at in kept), tuple(table.types[at] for at in kept)
     return replace(table, columns=names, values=table.values[:, kept], types=types)
 
 
-def sources(table: Table) -> NDArray:
+def owners_of(table: ClientRows) -> NDArray:
     """The client of each row. Where the clients are too few to compare, each row counts as one."""
     if np.count_nonzero(table.counts) < 4:
         return np.arange(len(table.values))
     return np.repeat(np.arange(len(table.counts)), table.counts)
 
 
-def _usable(table: Table, given: Mapping[int, Override], all_columns: bool) -> list[int]:
+def _usable(table: ClientRows, given: Mapping[int, Override], all_columns: bool) -> list[int]:
     """The columns to keep. A warning names the others."""
-    owners, found = sources(table), {}
+    owners, found = owners_of(table), {}
     for at, name in enumerate(table.columns if len(owners) else ()):
         reason = unusable(name, table.types[at], table.values[:, at], owners)
         if reason and at not in given:
@@ -121,15 +127,15 @@ def _usable(table: Table, given: Mapping[int, Override], all_columns: bool) -> l
     left_out = ", ".join(f"{table.columns[at]!r} ({found[at]})" for at in found if at not in stay)
     if len(found) - len(stay) == len(table.columns):
         raise ValueError(f"Expected a feature; got only {left_out}. Name some with --columns.")
-    notes = [f"Left out {left_out}. To keep a column, name it or give its kind."] * bool(left_out)
+    if left_out:
+        warn(f"Left out {left_out}. To keep a column, name it or give its kind.", UtilityWarning)
     if stay:
         names = listed([table.columns[at] for at in sorted(stay)])
-        notes.append(
+        warn(
             f"{names} may be identifiers, but are released as numbers. Name the client column, or "
-            "choose the features with --columns."
+            "choose the features with --columns.",
+            UtilityWarning,
         )
-    for note in notes:
-        warn(note, UtilityWarning)
     return [at for at in range(len(table.columns)) if at in stay or at not in found]
 
 
@@ -147,20 +153,20 @@ def _of_labels(
             f"Expected the order of the levels of {name!r}: {listed(labels, 5)}. Give it with "
             "--levels (levels= in Python)."
         )
-    check_limit(f"Column {name!r}", len(levels), kinds.MAX_LEVELS, "levels", "Leave it out.")
+    check_limit(f"Column {name!r}", len(levels), MAX_LEVELS, "levels", "Leave it out.")
     longest = max(map(len, levels))
-    check_limit(f"Column {name!r}", longest, kinds.MAX_LABEL_LENGTH, "characters", "Leave it out.")
+    check_limit(f"Column {name!r}", longest, MAX_LABEL_LENGTH, "characters", "Leave it out.")
 
     is_reordered = kind == "ordered" and (override.levels or found.is_ordered)
     if are_numbers and not (is_reordered and list(levels) != sorted(levels, key=float)):
         numbers = sorted({float(level) for level in levels})
         read = [float(each) if _PLAIN_NUMBER.fullmatch(each) else UNKNOWN for each in labels]
         codes = [each if each in numbers else UNKNOWN for each in read]
-        places = decimal_places(np.array(numbers))
-        feature = Feature(name, kind, numbers[0], numbers[-1], places, tuple(numbers))
+        decimals = decimal_places(np.array(numbers))
+        feature = Feature(name, kind, numbers[0], numbers[-1], decimals, tuple(numbers))
     else:
-        position = {level: float(at) for at, level in enumerate(levels)}
-        codes = [position.get(label, UNKNOWN) for label in labels]
+        code_of = {level: float(at) for at, level in enumerate(levels)}
+        codes = [code_of.get(label, UNKNOWN) for label in labels]
         feature = Feature(name, kind, 0.0, len(levels) - 1.0, 0, tuple(levels))
     if others := [label for label, code in zip(labels, codes, strict=True) if code == UNKNOWN]:
         if len(others) == len(labels):
@@ -197,21 +203,21 @@ def _of_numbers(
 ) -> tuple[Feature, NDArray]:
     low, high = np.nanmin(cells), np.nanmax(cells)
     if override.bounds is not None:
-        low, high = np.divide(override.bounds, kinds.SECONDS.get(found.kind, 1))
-    is_whole = found.kind in kinds.SECONDS or override.kind == "count"
+        low, high = np.divide(override.bounds, SECONDS.get(found.kind, 1))
+    is_whole = found.kind in SECONDS or override.kind == "count"
     if is_whole:
         cells, low, high = np.floor(cells), np.floor(low), np.floor(high)
     check_magnitude(name, max(-low, high))
     cells = np.clip(cells, low, high)
     values = np.unique(cells[~np.isnan(cells)])
-    if found.kind in kinds.SECONDS:
+    if found.kind in SECONDS:
         return Feature(name, found.kind, float(low), float(high), day_first=found.day_first), cells
     kind = override.kind or _numeric_kind(name, found, cells, owners, values)
-    if override.bounds is not None and kind in kinds.LEVELLED_KINDS:
+    if override.bounds is not None and kind in LEVELLED_KINDS:
         kind = "number"
-    levels = tuple(values.tolist()) if kind in kinds.LEVELLED_KINDS else ()
-    places = decimal_places(np.r_[cells[~np.isnan(cells)], low, high])
-    return Feature(name, kind, float(low), float(high), places, levels), cells
+    levels = tuple(values.tolist()) if kind in LEVELLED_KINDS else ()
+    decimals = decimal_places(np.r_[cells[~np.isnan(cells)], low, high])
+    return Feature(name, kind, float(low), float(high), decimals, levels), cells
 
 
 def _numeric_kind(
@@ -221,7 +227,7 @@ def _numeric_kind(
         return "boolean"
     counts, is_whole = rules.holders(cells, owners), not (values % 1).any()
     novelty = (counts == 1).sum() / counts.sum()
-    if 1 < len(values) <= kinds.MAX_LEVELS:
+    if 1 < len(values) <= MAX_LEVELS:
         if found.is_categorical:
             return "ordered" if found.is_ordered else "category"
         if is_whole and novelty < 0.5 and _are_codes(name, values):
@@ -259,8 +265,7 @@ def _with_blanks(features: list[Feature], values: NDArray, owners: NDArray) -> t
     decided = {gappy[each.targets[0] - len(levelled)] for each in lookups if np.ptp(each.values)}
     return tuple(
         replace(each, blank=True)
-        if at in decided
-        or ((each.has_labels or each.kind in kinds.SECONDS) and missing[:, at].any())
+        if at in decided or ((each.has_labels or each.kind in SECONDS) and missing[:, at].any())
         else each
         for at, each in enumerate(features)
     )

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 from scipy import stats
 
-from privsample_ppl.tables.model.stand_ins import StandIn, Whitener
+from privsample_ppl.tables.model.closeness import StandIn, Whitener
 
 
 def test_the_distance_is_scipys_energy_distance_squared():

@@ -14,8 +14,7 @@ from privsample_ppl.distributions.phi import Phi
 from privsample_ppl.errors import UtilityWarning
 from privsample_ppl.privacy.calibration import MAX_DEFAULT_GAMMA, default_gamma
 from privsample_ppl.progress import status
-from privsample_ppl.tables.model.budget import Budget
-from privsample_ppl.tables.model.stand_ins import (
+from privsample_ppl.tables.model.closeness import (
     MIN_ROWS,
     NUM_DRAWS,
     Embed,
@@ -23,8 +22,10 @@ from privsample_ppl.tables.model.stand_ins import (
     Whitener,
     stand_ins,
 )
-from privsample_ppl.tables.model.student_t import Model, widened_model
-from privsample_ppl.tables.reading.table import Table
+from privsample_ppl.tables.model.fitted import Budget
+from privsample_ppl.tables.model.student_t.density import FittedDensity
+from privsample_ppl.tables.model.student_t.model import StudentT, widened_model
+from privsample_ppl.tables.values import ClientRows
 
 _GAMMAS = (0.7, 1.0, 1.5, 2.3, 3.5)  # times the default
 _FOLDS = 4
@@ -33,7 +34,9 @@ _TOLERANCE = 0.005
 _MAX_POOL = 2**16
 
 
-def tune(public: Table, budget: Budget, gamma: float | None, progress: bool) -> tuple[Model, float]:
+def tune(
+    public: ClientRows, budget: Budget, gamma: float | None, progress: bool
+) -> tuple[StudentT, float]:
     """The model, and the γ under which public clients fare best when it is fitted without them."""
     default = default_gamma(budget.privacy, budget.num_samples) if gamma is None else gamma
     band = budget.band(default)
@@ -43,11 +46,11 @@ def tune(public: Table, budget: Budget, gamma: float | None, progress: bool) -> 
         return model, default
 
     gammas = sorted({min(float(f"{default * each:.3g}"), MAX_DEFAULT_GAMMA) for each in _GAMMAS})
-    whiten, places = Whitener(public.values), np.arange(len(public.counts))
+    whiten, indices = Whitener(public.values), np.arange(len(public.counts))
     totals = np.zeros(len(gammas))
     with status("Choosing gamma", progress, _FOLDS) as task:
         for fold in range(_FOLDS):
-            left_out = np.isin(places, usable[fold::_FOLDS])
+            left_out = np.isin(indices, usable[fold::_FOLDS])
             try:
                 rest = widened_model(public.take(~left_out), band)
             except ValueError:  # The other clients leave too little to fit.
@@ -60,14 +63,18 @@ def tune(public: Table, budget: Budget, gamma: float | None, progress: bool) -> 
 
 
 def simulate(
-    model: Model, budget: Budget, gammas: Sequence[float], clients: Sequence[StandIn], whiten: Embed
+    model: StudentT,
+    budget: Budget,
+    gammas: Sequence[float],
+    clients: Sequence[StandIn],
+    whiten: Embed,
 ) -> NDArray:
     """The distance of each client's releases (a row) under each γ (a column).
 
     One seeded pool serves all, which is far cheaper than real releases and follows the same law.
     """
     with warnings.catch_warnings(action="ignore", category=UtilityWarning):
-        mechanisms = [budget.density_mechanism(model, gamma) for gamma in gammas]
+        mechanisms = [FittedDensity(budget, gamma, model).mechanism for gamma in gammas]
     wanted = 64 / min(mechanism.band.alpha for mechanism in mechanisms)
     size = _MAX_POOL if wanted > _MAX_POOL // 8 else _MAX_POOL // 8
     random = np.random.default_rng(0)

@@ -10,12 +10,12 @@ from collections.abc import Sequence
 import numpy as np
 from numpy.typing import NDArray
 
-from privsample_ppl.tables.model.kinds import MAX_LEVELS
-from privsample_ppl.tables.model.reference import MAX_RULES
-from privsample_ppl.tables.model.steps import Lookup
+from privsample_ppl.tables.model.columns.features import MAX_LEVELS
+from privsample_ppl.tables.model.rows.sampler import MAX_RULES
+from privsample_ppl.tables.model.rows.steps import Lookup
 
 _SURPRISE = 5.0  # A rule must hold by chance with a probability below e^−5.
-_NEW_VALUES = 1 / 3
+_NEW_VALUES = 1 / 3  # In a closed column, a smaller share of clients hold a value of their own.
 
 
 def holders(cells: NDArray, owners: NDArray) -> NDArray:
@@ -50,16 +50,16 @@ def find_lookups(
             values[codes[seen]] = cells[seen]
             if np.isnan(values).any() or (values[codes[seen]] != cells[seen]).any():
                 continue
-            _, places, repeats = np.unique(values, return_inverse=True, return_counts=True)
-            shares = np.bincount(places, counts[source]) / counts[source].sum()
+            _, outcome_of, repeats = np.unique(values, return_inverse=True, return_counts=True)
+            shares = np.bincount(outcome_of, counts[source]) / counts[source].sum()
             surprise = -np.log(shares @ shares) * (counts[source].sum() - len(keys)) * seen.mean()
-            is_dummy = len(repeats) == 2 and counts[source][repeats[places] == 1].any()
+            is_dummy = len(repeats) == 2 and counts[source][repeats[outcome_of] == 1].any()
             if surprise >= _SURPRISE or (is_dummy and len(keys) < 50):
                 lookups[target] = Lookup(np.array([target]), np.array([source]), keys, values)
     return list(lookups.values())
 
 
-def find_groups(columns: NDArray, flags: Sequence[int]) -> list[list[int]]:
+def find_one_hots(columns: NDArray, flags: Sequence[int]) -> list[list[int]]:
     """Sets of 0/1 columns of which no row has two, the most telling first."""
     ones = (columns[list(flags)] == 1).astype(float)
     apart, shares = ones @ ones.T == 0, ones.mean(axis=1)
@@ -98,28 +98,28 @@ def find_orders(columns: NDArray, owners: NDArray, numbers: Sequence[int]) -> ND
 
 
 def find_clashes(
-    columns: NDArray, owners: NDArray, units: Sequence[Sequence[int]]
+    columns: NDArray, owners: NDArray, groups: Sequence[Sequence[int]]
 ) -> tuple[NDArray, NDArray]:
     """Pairs of columns, and of their cells, that never meet though many clients hold each.
 
-    Columns of one unit are drawn together, and so are not compared.
+    Columns of one group are drawn together, and so are not compared.
     """
-    places, values, unit_of = [], [], []
+    column_of, values, group_of = [], [], []
     clients = len(np.unique(owners))
-    for number, unit in enumerate(units):
-        for place in unit:
-            cells = columns[place]
+    for number, group in enumerate(groups):
+        for column in group:
+            cells = columns[column]
             common = np.unique(cells[~np.isnan(cells)])[holders(cells, owners) >= 2 * _SURPRISE]
-            places += [place] * len(common)
+            column_of += [column] * len(common)
             values += common.tolist()
-            unit_of += [number] * len(common)
-    ones = (columns[places] == np.array(values)[:, None]).astype(np.float32)
+            group_of += [number] * len(common)
+    ones = (columns[column_of] == np.array(values)[:, None]).astype(np.float32)
     # How often each cell stands beside any known cell of the other's column.
     beside = ones @ (~np.isnan(columns)).astype(np.float32).T
-    expected = beside[:, places] * ones.mean(axis=1) * clients / len(owners)
+    expected = beside[:, column_of] * ones.mean(axis=1) * clients / len(owners)
     expected = np.minimum(expected, expected.T)
     # Many pairs are tried, so each needs more evidence than a single rule would.
-    likely = expected >= _SURPRISE + np.log1p(len(places))
-    pairs = np.argwhere(likely & (ones @ ones.T == 0) & np.less.outer(unit_of, unit_of))
+    likely = expected >= _SURPRISE + np.log1p(len(column_of))
+    pairs = np.argwhere(likely & (ones @ ones.T == 0) & np.less.outer(group_of, group_of))
     pairs = pairs[np.argsort(-expected[*pairs.T], kind="stable")[:MAX_RULES]]
-    return np.array(places, np.intp)[pairs], np.array(values)[pairs]
+    return np.array(column_of, np.intp)[pairs], np.array(values)[pairs]

@@ -7,8 +7,8 @@ import numpy as np
 from numpy.random import Generator
 from numpy.typing import NDArray
 
-from privsample_ppl.tables.model.kinds import MAX_MAGNITUDE
-from privsample_ppl.tables.model.steps import MAX_LEAVES, Tree
+from privsample_ppl.tables.model.columns.features import MAX_MAGNITUDE
+from privsample_ppl.tables.model.rows.steps import MAX_LEAVES, Tree
 
 _MIN_LEAF_ROWS = 5
 _MAX_WEIGHTS = 8000  # leaves times states, of one tree
@@ -23,7 +23,7 @@ class _Test(NamedTuple):
     Ranks survive scikit-learn's single precision, where the values might not.
     """
 
-    place: int
+    column: int
     values: NDArray
     ranks: NDArray
 
@@ -46,7 +46,7 @@ class Grower:
             gaps = np.isnan(cells)
             cells[gaps] = 0 if gaps.all() else random.choice(cells[~gaps], gaps.sum())
         self._all_tests = [
-            _tests_of(place, cells, place in nominal) for place, cells in enumerate(self._filled)
+            _tests_of(column, cells, column in nominal) for column, cells in enumerate(self._filled)
         ]
         # A row that was sorted by a made-up cell would blur its leaf. But where gaps are many, the
         # rows without one may be unlike the rest.
@@ -101,7 +101,7 @@ class Grower:
 
     def _tests(self, target: NDArray, rows: NDArray, tested: Sequence[int]) -> list[_Test]:
         """The tests of these columns. Of many, those that correlate most with the target."""
-        tests = [test for place in tested for test in self._all_tests[place]]
+        tests = [test for column in tested for test in self._all_tests[column]]
         if len(tests) <= _MAX_TESTS:
             return tests
         design, target = (
@@ -121,8 +121,8 @@ class Grower:
         numbers = np.argsort(np.argsort(grown.children_left < 0, kind="stable"))
         columns, bounds = [], []
         for node in splits:
-            place, values, _ = tests[grown.feature[node]]
-            columns.append(place)
+            column, values, _ = tests[grown.feature[node]]
+            columns.append(column)
             if len(values) == 1:
                 bounds.append((values[0], values[0]))
             else:
@@ -135,12 +135,12 @@ class Grower:
         return Tree(np.array(columns, np.intp), np.reshape(bounds, (-1, 2)), numbers[children])
 
 
-def _tests_of(place: int, cells: NDArray, is_nominal: bool) -> list[_Test]:
+def _tests_of(column: int, cells: NDArray, is_nominal: bool) -> list[_Test]:
     values, ranks, counts = np.unique(cells, return_inverse=True, return_counts=True)
     if not is_nominal or len(values) <= 2:
-        return [_Test(place, values, ranks.astype(np.float32))] * (len(values) > 1)
+        return [_Test(column, values, ranks.astype(np.float32))] if len(values) > 1 else []
     common = np.argsort(-counts, kind="stable")[:_MAX_TESTED_LEVELS]
-    return [_Test(place, values[[at]], (ranks == at).astype(np.float32)) for at in common]
+    return [_Test(column, values[[at]], (ranks == at).astype(np.float32)) for at in common]
 
 
 def _standard(matrix: NDArray) -> NDArray:

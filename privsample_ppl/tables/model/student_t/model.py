@@ -1,29 +1,40 @@
 """The reference and the clients, as Student-t laws of the scores. Everything is a closed form."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Annotated
 
 import numpy as np
+from msgspec import Meta, structs
 from numpy.typing import NDArray
 
+from privsample_ppl.errors import whole_number
 from privsample_ppl.privacy.band import Band
-from privsample_ppl.tables.model.columns import Column, fit_columns, from_scores, to_scores
-from privsample_ppl.tables.model.kinds import MIN_PUBLIC_ROWS, check_magnitude
+from privsample_ppl.records import Numbers, Record
+from privsample_ppl.tables.model.columns.features import (
+    MIN_PUBLIC_ROWS,
+    check_magnitude,
+    check_names,
+)
+from privsample_ppl.tables.model.student_t.scores import (
+    ScoredColumn,
+    fit_columns,
+    from_scores,
+    to_scores,
+)
+from privsample_ppl.tables.reading.limits import MAX_FEATURES
 from privsample_ppl.tables.reading.messages import listed
-from privsample_ppl.tables.reading.table import Table
+from privsample_ppl.tables.values import ClientRows
 
 if TYPE_CHECKING:
     from numpyro.distributions import MultivariateStudentT
 
-MIN_VARIANCE = 1e-6
+MIN_VARIANCE, MAX_VARIANCE = 1e-6, 1e3
 _DF = 8.0
 _CLIENT_DF = 12.0
 _PRIOR_ROWS = 20  # for each score, where the public rows show how one client's rows vary
 
 
-@dataclass(frozen=True, eq=False)
-class Model:
+class StudentT(Record):
     """All that the public rows contribute to a release.
 
     Attributes:
@@ -35,18 +46,38 @@ class Model:
         prior_rows: How many of a client's own rows weigh as much as `within`.
     """
 
-    columns: tuple[Column, ...]
-    df: float
-    client_df: float
-    prior_rows: float
-    covariance: NDArray
-    between: NDArray
-    within: NDArray
+    columns: Annotated[tuple[ScoredColumn, ...], Meta(max_length=MAX_FEATURES)]
+    df: Annotated[float, Meta(ge=3, lt=1000)]
+    client_df: Annotated[float, Meta(ge=3, lt=1000)]
+    prior_rows: Annotated[float, Meta(ge=1, lt=1e6)]
+    covariance: Numbers
+    between: Numbers
+    within: Numbers
 
     @property
     def names(self) -> tuple[str, ...]:
         """The names of the columns."""
         return tuple(column.name for column in self.columns)
+
+    def check(self) -> None:
+        """Refuse numbers from a file under which a client's law might not be finite."""
+        check_names(self.names)
+        for index, column in enumerate(self.columns):
+            try:
+                column.check(index)
+            except ValueError as error:
+                raise ValueError(f"column {column.name!r} of the model: {error}") from None
+        num_varying = sum(column.varies for column in self.columns)
+        dim = whole_number("the number of columns that vary", num_varying, 1)
+        for name in ("covariance", "between", "within"):
+            self.check_array(name, (dim, dim), MAX_VARIANCE)
+            matrix = getattr(self, name)
+            least, most = np.linalg.eigvalsh(matrix)[[0, -1]]
+            if (matrix != matrix.T).any() or least < MIN_VARIANCE or most > MAX_VARIANCE:
+                raise ValueError(
+                    f"Expected {name} to be symmetric, with eigenvalues from {MIN_VARIANCE:g} to "
+                    f"{MAX_VARIANCE:g}."
+                )
 
     def reference(self) -> "MultivariateStudentT":
         """The public distribution of scores."""
@@ -87,7 +118,7 @@ def _student(df: NDArray | float, mean: NDArray, covariance: NDArray) -> "Multiv
     return MultivariateStudentT(*map(jnp.asarray, (df, mean, scale)), validate_args=False)
 
 
-def widened_model(public: Table, band: Band) -> Model:
+def widened_model(public: ClientRows, band: Band) -> StudentT:
     """The model, with a wider reference the fewer public clients there are for each score.
 
     New clients lie further out than a few known ones. But a share `lower` of all releases are
@@ -97,10 +128,10 @@ def widened_model(public: Table, band: Band) -> Model:
     dim, clients = len(model.covariance), np.count_nonzero(public.counts)
     sources = clients if clients > 1 else len(public.values)
     width = 1 + (1 - band.lower) * dim / (sources + dim)
-    return replace(model, covariance=width * model.covariance)
+    return structs.replace(model, covariance=width * model.covariance)
 
 
-def fit_model(public: Table) -> Model:
+def fit_model(public: ClientRows) -> StudentT:
     """The model of the public rows."""
     _check(public)
     columns = fit_columns(public)
@@ -123,7 +154,7 @@ def fit_model(public: Table) -> Model:
     repeats = count - len(groups)
     if len(groups) < 2 or repeats < dim:
         # Nothing shows how far clients differ. Guess half, and let their own rows overrule it.
-        return Model(columns, _DF, _CLIENT_DF, dim + 1.0, total, *[_floored(total / 2)] * 2)
+        return StudentT(columns, _DF, _CLIENT_DF, dim + 1.0, total, *[_floored(total / 2)] * 2)
 
     deviations = np.concatenate([own - own.mean(axis=0) for own in groups])
     ties = np.diag(1 - np.diag(seen) / scale**2)
@@ -131,10 +162,10 @@ def fit_model(public: Table) -> Model:
     # A few clients span only a few directions. Others may differ in any, by up to the total.
     between = _blend(_floored(seen - within), len(groups) - 1, total, dim)
     prior_rows = float(_PRIOR_ROWS * dim)
-    return Model(columns, _DF, _CLIENT_DF, prior_rows, total, between, within)
+    return StudentT(columns, _DF, _CLIENT_DF, prior_rows, total, between, within)
 
 
-def _check(public: Table) -> None:
+def _check(public: ClientRows) -> None:
     if len(public.values) < MIN_PUBLIC_ROWS:
         raise ValueError(
             f"Expected at least {MIN_PUBLIC_ROWS} complete public rows; got {len(public.values)}. "

@@ -5,8 +5,8 @@ from collections.abc import Sequence
 import numpy as np
 from numpy.typing import NDArray
 
-from privsample_ppl.tables.model.kinds import MAX_MAGNITUDE, Feature
-from privsample_ppl.tables.model.steps import MAX_POWER, Formula
+from privsample_ppl.tables.model.columns.features import MAX_MAGNITUDE, Feature
+from privsample_ppl.tables.model.rows.steps import MAX_POWER, Formula
 
 _NOISE = 0.005  # of the distance from a column's 5th to its 95th percentile
 _TYPOS = 0.02  # the share of rows that may break a formula
@@ -18,13 +18,13 @@ def find_formulas(
     features: Sequence[Feature],
     columns: NDArray,
     numbers: Sequence[int],
-    fixed: set[int],
+    only_sources: set[int],
     needs: dict[int, set[int]],
 ) -> list[Formula]:
     """Formulas among the columns `numbers`.
 
     Args:
-        fixed: The columns that may only be sources.
+        only_sources: The columns that may only be sources.
         needs: For each derived column, all that it is computed from. New formulas are added.
     """
     columns = columns[:, :: 1 + columns.shape[1] // _MAX_ROWS]
@@ -33,16 +33,16 @@ def find_formulas(
         with np.errstate(all="ignore"):
             scaled = np.log(np.where(columns > 0, columns, np.nan)) if is_product else columns
         usable = [
-            place
-            for place in numbers
-            if len(np.unique(scaled[place][~np.isnan(scaled[place])])) > 1
-            and not (is_product and features[place].low < 0)
+            column
+            for column in numbers
+            if len(np.unique(scaled[column][~np.isnan(scaled[column])])) > 1
+            and not (is_product and features[column].low < 0)
         ]
         # Later columns are computed from earlier ones. A total varies more than its parts, a
         # difference would rarely be an amount's exact zero, and a source should seldom be missing.
         usable.sort(
             key=lambda at: (
-                at not in fixed and at not in needs,
+                at not in only_sources and at not in needs,
                 np.isnan(columns[at]).mean() > 0.2,
                 features[at].kind != "amount",
                 np.nanstd(scaled[at]),
@@ -56,7 +56,7 @@ def find_formulas(
                 continue
             sources = set(formula.sources.tolist())
             sources = sources.union(*(needs.get(source, ()) for source in sources))
-            if target not in fixed | sources and target not in needs:
+            if target not in only_sources | sources and target not in needs:
                 for own in needs.values():
                     own |= sources if target in own else set()
                 needs[target] = sources

@@ -1,0 +1,1 @@
+"""What each column can hold (`features`), as guessed (`inference`) or as given (`overrides`)."""

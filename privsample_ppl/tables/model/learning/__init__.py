@@ -1,0 +1,1 @@
+"""Fitting the sampler of possible rows to the public rows. Start reading at `learner`."""
