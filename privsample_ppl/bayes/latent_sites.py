@@ -12,6 +12,7 @@ from jax import Array
 from numpyro.distributions import biject_to, constraints
 
 from privsample_ppl.bayes.program import Program, Site, log_term, shape_of
+from privsample_ppl.clients.in_jax.mismatches import mismatch_in
 from privsample_ppl.clients.in_jax.snapshots import has_exact_sampler
 from privsample_ppl.clients.in_jax.supports import singular_part, support_of
 from privsample_ppl.compiling.freezing import USERS_CODE
@@ -37,6 +38,7 @@ class Latent(NamedTuple):
         exact: Whether the prior's sampler and density agree exactly.
         singular: The name of a part of the prior that fills fewer dimensions than the rest.
         numbers: The prior's log-density and parameters at the probe points.
+        mismatch: What `mismatch_in` found in the prior's parameters, or None.
     """
 
     shape: tuple[int, ...]
@@ -47,6 +49,7 @@ class Latent(NamedTuple):
     exact: bool
     singular: str | None
     numbers: tuple[Any, ...] = ()
+    mismatch: str | None = None
 
 
 class Survey(NamedTuple):
@@ -58,16 +61,19 @@ class Survey(NamedTuple):
     impossible: list[str]  # observed sites whose data no value of the latent sites can explain
 
 
-def survey(program: Program) -> Survey:
+def survey(program: Program, *, is_public: bool = True) -> Survey:
     """Run the model at the probe points.
 
-    Under `vmap`, whatever does not depend on a latent site stays concrete.
+    Under `vmap`, whatever does not depend on a latent site stays concrete. Only a public
+    program can become a reference, so only its priors are searched for a mismatch.
     """
     found = Survey({}, [], [], [])
 
     def probe(distance: Array) -> dict[str, list[Any]]:
         run = program.run(lambda site: _probe_value(site, distance))
-        found.latent.update({name: _describe(site) for name, site in run.latent.items()})
+        for name, site in run.latent.items():
+            mismatch = mismatch_in(site["fn"]) if is_public else None
+            found.latent[name] = _describe(site)._replace(mismatch=mismatch)
         found.observed.extend(run.observed)
         found.missing.extend(run.missing)
         found.impossible.extend(name for name, site in run.observed.items() if _impossible(site))
@@ -92,7 +98,7 @@ def check_client(public: Survey, program: Program) -> None:
     """Refuse a client whose latent sites are not the public ones, with the same priors."""
     # Odd data get a warning, as in any other client.
     with USERS_CODE, numpyro.validation_enabled(False):
-        private = survey(program)
+        private = survey(program, is_public=False)
     for name in [*public.latent, *private.latent]:
         difference = _difference(public, private, name)
         if difference:

@@ -11,8 +11,10 @@ from jax import Array
 from numpyro import handlers
 
 from privsample_ppl.clients.in_jax.densities import log_density, log_product
+from privsample_ppl.clients.in_jax.rebuilding import rebuilt
 from privsample_ppl.compiling.freezing import USERS_CODE
 from privsample_ppl.compiling.packing import parts
+from privsample_ppl.compiling.tracing import in_x64
 
 Site = dict[str, Any]
 
@@ -27,12 +29,17 @@ class Run(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class Program:
-    """`model(*args, **kwargs)`, in which the sites named in `data_sites` are never latent."""
+    """`model(*args, **kwargs)`, in which the sites named in `data_sites` are never latent.
+
+    With `rebuilds`, a run in float64 first rebuilds the distribution of each latent site, which
+    may have been made outside the model or from float32 arrays. A reference needs that.
+    """
 
     model: Callable[..., Any]
     args: tuple[Any, ...] = ()
     kwargs: Mapping[str, Any] = field(default_factory=dict)
     data_sites: frozenset[str] = frozenset()
+    rebuilds: bool = False
 
     def run(self, choose: Callable[[Site], Any], key: Array | None = None) -> Run:
         """Run with `choose(site)` at each latent site. Where that is None, draw with `key`."""
@@ -50,6 +57,8 @@ class Program:
                 missing.append(site["name"])
                 return site["fn"].support.feasible_like(jnp.zeros(shape_of(site)))
             latent.add(site["name"])
+            if self.rebuilds and in_x64():
+                site["fn"] = rebuilt(site["fn"])
             return choose(site)
 
         # A model that asks for a key of its own gets a fixed one, so draws and densities agree.

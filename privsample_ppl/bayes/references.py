@@ -1,6 +1,7 @@
 """References over a model's latent sites. They are built from public arguments alone."""
 
 import math
+from dataclasses import replace
 
 import jax
 import jax.numpy as jnp
@@ -46,7 +47,7 @@ class Prior(_OverSites):
         mark: For a model's own prior, a number that its posteriors carry too.
     """
 
-    pytree_aux_fields = ("has_exact_sampler", "singular_part", "mark")
+    pytree_aux_fields = ("has_exact_sampler", "singular_part", "mismatch", "family_names", "mark")
 
     def __init__(
         self, program: Program, shapes: Shapes, latent: dict[str, Latent], mark: int | None = None
@@ -67,7 +68,11 @@ class Prior(_OverSites):
             ) from None
         self.has_exact_sampler = all(site.exact for site in latent.values())
         self.singular_part = next(filter(None, (site.singular for site in latent.values())), None)
-        super().__init__(program, shapes, latent)
+        self.mismatch = next(filter(None, (site.mismatch for site in latent.values())), None)
+        self.family_names = tuple(
+            sorted({family.__name__ for site in latent.values() for family in site.families})
+        )
+        super().__init__(replace(program, rebuilds=not self.mismatch), shapes, latent)
 
     def log_prob(self, value: Array) -> Array:
         return self._log_density(value, likelihood=False)

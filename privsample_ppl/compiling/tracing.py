@@ -31,6 +31,11 @@ def is_concrete(tree: Any) -> bool:
     return not any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(tree))
 
 
+def in_x64() -> bool:
+    """Whether JAX computes in float64 now."""
+    return jax.dtypes.canonicalize_dtype(float) == "float64"
+
+
 def at_once(tree: Any) -> AbstractContextManager[Any]:
     """A context in which work on a concrete `tree` gives values even under `jit`.
 

@@ -5,31 +5,41 @@ a client can choose between them, and so leave the band.
 """
 
 from functools import partial
+from typing import Any
 
 import blackjax
 import jax
 import jax.numpy as jnp
 import numpy as np
+import numpyro.distributions as dist
 from jax import Array, lax
 from numpy.typing import NDArray
 from numpyro.distributions import Distribution
 from scipy.special import bdtr
 
 from privsample_ppl.clients.in_jax.densities import log_density
-from privsample_ppl.clients.in_jax.references import is_familiar
+from privsample_ppl.clients.in_jax.mismatches import mismatch_in
+from privsample_ppl.clients.in_jax.rebuilding import in_float64
+from privsample_ppl.clients.in_jax.references import has_closed_form
 from privsample_ppl.clients.in_jax.snapshots import has_exact_sampler
 from privsample_ppl.clients.in_jax.supports import singular_part, support_of
 from privsample_ppl.compiling.chunks import chunked_map, dimension
-from privsample_ppl.compiling.packing import Packed, widened
+from privsample_ppl.compiling.packing import Packed, pack, parts
 from privsample_ppl.compiling.programs import compiled
 from privsample_ppl.mcmc.fresh_draws import BLOCK, fresh_draws
 from privsample_ppl.mcmc.unconstrained import Unconstrained, spread_of
 from privsample_ppl.privacy.randomness import Randomness
 
-_MOVES = 48
-_MAX_DRAWS, _MIN_DRAWS, _COORDINATES = 4096, 256, 2**19
-_LEVELS = (0.003, 0.01, 0.03, 0.1, 0.25, 0.5, 0.75, 0.9, 0.97, 0.99, 0.997)
-_FALSE_ALARM = 1e-6
+_NUM_MOVES = 48  # for each draw of the trial
+_MIN_DRAWS, _MAX_DRAWS = 256, 4096
+_MAX_COORDINATES = 2**19  # in all of the draws, unless that leaves fewer than the least
+_QUANTILES = (0.003, 0.01, 0.03, 0.1, 0.25, 0.5, 0.75, 0.9, 0.97, 0.99, 0.997)
+_FALSE_ALARM_RATE = 1e-6
+
+# Rounding the reference's numbers may move a draw's log-density by this much. A few draws may move
+# further, since a sampler that rejects or picks a component can then take another branch.
+_MAX_ROUNDING_EFFECT = 1e-3
+_MAX_SHARE_AFFECTED = 0.01
 
 
 def check_movable(reference: Distribution, method: str) -> None:
@@ -44,38 +54,72 @@ def check_movable(reference: Distribution, method: str) -> None:
         ) from None
 
 
-def obstacle(packed: Packed) -> str | None:
-    """Why the guarantee of an MCMC release might fail with this movable reference, or None."""
-    reference = packed.unpack()
-    if is_familiar(reference):
-        return None
-    if not has_exact_sampler(reference):
+def for_mcmc(packed: Packed) -> Packed | str:
+    """A movable reference as MCMC uses it, in float64, or why the guarantee might fail with it."""
+    given = packed.unpack()
+    if not has_exact_sampler(given):
         return "it is known only through MCMC, so its draws are not exact and independent"
-    if part := singular_part(reference):
+    if part := singular_part(given):
         return f"its {part} has no density on the space that the rest of it fills"
-    if error := getattr(reference, "lacks_float64", None):
+    if error := getattr(given, "lacks_float64", None):
         return f"it fails in float64 ({error})"
-    count = max(_MIN_DRAWS, min(_MAX_DRAWS, _COORDINATES // dimension(reference) // 2 * 2))
+    try:
+        wide = in_float64(packed)
+    except ValueError as error:
+        return str(error)
     with jax.enable_x64(True):
-        packed = widened(packed)
-        draws = fresh_draws(packed, BLOCK + count, Randomness(0))
-        pilot, values = draws[:BLOCK], draws[BLOCK:]
-        usable, before, after = map(np.asarray, _trial(packed, pilot, values))
-    values = values.reshape(count, -1)[usable]
-    if 2 * len(values) < count and np.isneginf(before[:, -1]).any():
+        reference = wide.unpack()
+        if mismatch := mismatch_in(reference):
+            return mismatch
+        if has_closed_form(reference):
+            return wide
+        return _failure_in_trial(_with_equal_weights(wide)) or wide
+
+
+def _with_equal_weights(packed: Packed) -> Packed:
+    """A copy whose mixtures draw each component equally often, so that a rare one is tried too."""
+    reference = packed.unpack()
+    for part in parts(reference):
+        if isinstance(part, dist.MixtureSameFamily | dist.MixtureGeneral):
+            weights = part.mixing_distribution
+            if isinstance(weights, dist.CategoricalLogits):
+                weights.logits = np.where(weights.logits > -np.inf, 0.0, -np.inf)
+            else:
+                is_used = weights.probs > 0
+                weights.probs = is_used / is_used.sum(-1, keepdims=True)
+    return pack(reference)
+
+
+def _failure_in_trial(packed: Packed) -> str | None:
+    """What seeded draws, and moves that start from them, show to be wrong with a reference."""
+    fitting = _MAX_COORDINATES // dimension(packed.unpack()) // 2 * 2
+    count = max(_MIN_DRAWS, min(_MAX_DRAWS, fitting))
+    draws = fresh_draws(packed, BLOCK + count, Randomness(0))
+    pilot, values = draws[:BLOCK], draws[BLOCK:]
+    usable, before, after = map(np.asarray, _walk_from_each(packed, pilot, values))
+    kept = values[usable]
+    if 2 * len(kept) < count and np.isneginf(before[:, -1]).any():
         return "most of its own draws have no density"
     if any(len(np.unique(column)) < len(column) for column in before[usable, :-1].T):
         return "its draws repeat in float64, so it has point masses or is too coarse"
-    if len(values) and np.array_equal(values, values.astype(np.float32)):
+    if len(kept) and np.array_equal(kept, kept.astype(np.float32)):
         return "its sampler keeps to float32, whose low bits would show"
+    if _hangs_on_rounding(packed, values, usable):
+        return (
+            "its density changes with the last bits of its own numbers, so it is too "
+            "ill-conditioned for them; compute them in float64, or reparameterise it"
+        )
     if _drifts(before, after):
         return "its `sample` does not follow its `log_prob`; look for a support that is too wide"
     return None
 
 
 @compiled()
-def _trial(packed: Packed, pilot: Array, values: Array) -> tuple[Array, Array, Array]:
-    """Whether each value can move, and its coordinates and log-density before and after."""
+def _walk_from_each(packed: Packed, pilot: Array, values: Array) -> tuple[Array, Array, Array]:
+    """Make Metropolis–Langevin moves from each value.
+
+    Returns whether it can move, and its free point and log-density in one row, before and after.
+    """
     reference = packed.unpack()
     space = Unconstrained(reference)
     spread = spread_of(jax.vmap(space.point)(pilot))
@@ -83,21 +127,25 @@ def _trial(packed: Packed, pilot: Array, values: Array) -> tuple[Array, Array, A
     def density(scaled: Array) -> Array:
         return space.log_density(partial(log_density, reference), scaled * spread)
 
+    def density_without_gradient(scaled: Array) -> Array:
+        return density(lax.stop_gradient(scaled))
+
     try:
         jax.eval_shape(jax.grad(density), spread)
         target = density
-    except (NotImplementedError, TypeError, ValueError):  # Without a gradient it is a random walk.
-        target = lambda scaled: density(lax.stop_gradient(scaled))  # noqa: E731
+    except (NotImplementedError, TypeError, ValueError):  # The moves are then a random walk.
+        target = density_without_gradient
 
     def move(state: blackjax.mcmc.mala.MALAState, key: Array) -> tuple[object, None]:
         size_key, key = jax.random.split(key)
+        # Log-uniform, from 4 down to 1/64 of the step that suits a normal law of this size.
         step = 4 * (256 * space.size ** (1 / 3)) ** -jax.random.uniform(size_key)
         return blackjax.mala.build_kernel()(key, state, target, step)[0], None
 
     def walk(row: tuple[Array, Array]) -> tuple[Array, Array, Array]:
         value, key = row
         first = blackjax.mala.init(space.point(value) / spread, target)
-        last, _ = lax.scan(move, first, jax.random.split(key, _MOVES))
+        last, _ = lax.scan(move, first, jax.random.split(key, _NUM_MOVES))
         before, after = (jnp.append(end.position, end.logdensity) for end in (first, last))
         usable = jnp.isfinite(before).all() & space.resolves(first.position * spread)
         arrives = usable & space.resolves(last.position * spread)
@@ -107,16 +155,54 @@ def _trial(packed: Packed, pilot: Array, values: Array) -> tuple[Array, Array, A
 
 
 def _drifts(before: NDArray, after: NDArray) -> bool:
-    """Whether moves cross some level more often one way than the other.
+    """Whether moves cross some quantile more often one way than the other.
 
     If the draws follow the density, a reversible move is as likely as its reverse. So the number
     of upward crossings is exactly binomial.
     """
     before, after = np.nan_to_num(before), np.nan_to_num(after)
-    cuts = np.quantile(np.r_[before, after], _LEVELS, axis=0, method="inverted_cdf")[:, None]
-    up, down = (
-        ((before <= cuts) & (after > cuts)).sum(1),
-        ((before > cuts) & (after <= cuts)).sum(1),
-    )
-    chances = 2 * bdtr(np.minimum(up, down), up + down, 0.5)
-    return bool(chances.min() < _FALSE_ALARM / chances.size)
+    cuts = np.quantile(np.r_[before, after], _QUANTILES, axis=0, method="inverted_cdf")[:, None]
+    up = ((before <= cuts) & (after > cuts)).sum(1)
+    down = ((before > cuts) & (after <= cuts)).sum(1)
+    p_values = 2 * bdtr(np.minimum(up, down), up + down, 0.5)
+    return bool(p_values.min() < _FALSE_ALARM_RATE / p_values.size)
+
+
+def _hangs_on_rounding(packed: Packed, values: NDArray, usable: NDArray) -> bool:
+    """Whether the last bits of the reference's numbers decide the density of its own draws.
+
+    Every number is changed by about its own rounding error, and the same random bits are drawn
+    again. Where sampler and density share a number, each draw keeps its density. Where they hold
+    two numbers that were derived from each other, such as a covariance and its inverse, the
+    density changes by about as much as their rounding has already put it out.
+    """
+    other = jax.tree.map(_last_bits_changed, packed)
+    redrawn = _last_bits_changed(fresh_draws(other, BLOCK + len(values), Randomness(0))[BLOCK:])
+    with np.errstate(invalid="ignore"):
+        changes = np.asarray(_log_densities(other, redrawn)) - _log_densities(packed, values)
+    changes = np.asarray(changes)[usable]
+    changes = changes[np.isfinite(changes)]
+    if not len(changes):
+        return False
+    is_affected = np.abs(changes - np.median(changes)) > _MAX_ROUNDING_EFFECT
+    return bool(is_affected.mean() > _MAX_SHARE_AFFECTED)
+
+
+def _last_bits_changed(leaf: Any) -> Any:
+    """Each float moved by one or two units in its last digit. Equal floats stay equal.
+
+    Whole numbers stay as they are, since no rounding made them.
+    """
+    if not jnp.issubdtype(leaf.dtype, jnp.floating):
+        return leaf
+    values = np.asarray(leaf, float)
+    mantissas = np.abs(np.frexp(values)[0])
+    # The middle digits of each mantissa stand in for a random choice.
+    choices = (np.nan_to_num(mantissas, posinf=0.0) * 1_000_003).astype(int) % 4
+    steps = np.array([-2, -1, 1, 2])[choices] * float(jnp.finfo(leaf.dtype).eps)
+    return np.where(values == np.round(values), values, values * (1 + steps)).astype(leaf.dtype)
+
+
+@compiled()
+def _log_densities(packed: Packed, values: Array) -> Array:
+    return chunked_map(partial(log_density, packed.unpack()), values)

@@ -15,7 +15,8 @@ from privsample_ppl.distributions.target import Problem
 from privsample_ppl.mcmc.certificate import Certificate, certify
 from privsample_ppl.mcmc.certified_chain import run_chains
 from privsample_ppl.mcmc.client_check import check_repeatable
-from privsample_ppl.mcmc.reference_check import check_movable, obstacle
+from privsample_ppl.mcmc.far_tails import warn_of_far_tails
+from privsample_ppl.mcmc.reference_check import check_movable, for_mcmc
 from privsample_ppl.mcmc.rounding import rounded
 from privsample_ppl.mcmc.tempering.release import run_pools
 from privsample_ppl.privacy.band import Band
@@ -28,11 +29,19 @@ _CHAIN_EPSILON, _CHAIN_UPPER = 8.0, 40.0
 
 @dataclass(frozen=True)
 class Route:
-    """A method, the band whose law its values follow, and the certificate if a chain makes them."""
+    """One way to make MCMC releases.
+
+    Attributes:
+        method: "nuts" or "slice".
+        band: The band to which the target is clipped.
+        certificate: The plan of a certified chain, or None for a tempered pool.
+        reference: The float64 form of the reference that passed the checks.
+    """
 
     method: str
     band: Band
     certificate: Certificate | None
+    reference: Packed
 
     @property
     def name(self) -> str:
@@ -49,15 +58,18 @@ class Route:
     ) -> tuple[NDArray, NDArray]:
         """Values of shape (client, sample, *event), and any client's `oddities`."""
         dtype = jax.dtypes.canonicalize_dtype(float)
+        clients, _, phi = problem
+        warn_of_far_tails(self.band, self.reference.unpack())
         with jax.enable_x64(True):
-            problem = widened(problem[0]), widened(problem[1]), problem[2]
-            check_repeatable(problem[0], problem[1], num_clients)
+            clients = widened(clients)
+            problem = clients, self.reference, phi
+            check_repeatable(clients, self.reference, num_clients)
             rest = self.method, num_samples, randomness, report
             if self.certificate:
                 values, found = run_chains(problem, num_clients, self.certificate, *rest)
             else:
                 values, found = run_pools(problem, num_clients, self.band, *rest)
-            values = rounded(problem[1], values, randomness)
+            values = rounded(self.reference, values, randomness)
         return values.astype(dtype).reshape(num_clients, num_samples, *values.shape[1:]), found
 
 
@@ -76,23 +88,25 @@ class Router:
         """The route into `band`. At ε = 0 there is none, as the pool then draws exactly."""
         reference = self._reference.unpack()
         check_movable(reference, method)
-        if self._obstacle:
+        if isinstance(self._checked, str):
             raise ValueError(
                 f"The guarantee of method {method!r} needs exact independent draws that follow the "
-                f"reference's density. Got a {self._name}, and {self._obstacle}. "
+                f"reference's density. Got a {self._name}, and {self._checked}. "
                 'Use method="pool", whose guarantee holds for any candidates.'
             )
         if band.epsilon == 0:
             return None
         certificate = None if prefers_tempering(band) else certify(band, dimension(reference))
-        return Route(method, certificate.band if certificate else band, certificate)
+        return Route(method, certificate.band if certificate else band, certificate, self._checked)
 
     @property
     def serves(self) -> bool:
         """Whether MCMC can serve this reference."""
-        return free_dimension(self._reference.unpack()) is not None and not self._obstacle
+        is_movable = free_dimension(self._reference.unpack()) is not None
+        return is_movable and not isinstance(self._checked, str)
 
     @cached_property
-    def _obstacle(self) -> str | None:
+    def _checked(self) -> Packed | str:
+        """The reference in float64, or why MCMC refuses it."""
         with at_once(self._reference):
-            return obstacle(self._reference)
+            return for_mcmc(self._reference)

@@ -30,7 +30,7 @@ _OTHER_FORMS = {
     "covariance_rfft": {"covariance_row"},
     "correlation": {"weighted_correlation"},
 }
-_CATEGORICAL = (dist.CategoricalLogits, dist.CategoricalProbs)
+_CATEGORICAL = (dist.CategoricalLogits, dist.CategoricalProbs, dist.OrderedLogistic)
 
 
 def in_float64(reference: Packed, *, round_to_float32: bool = False) -> Packed:

@@ -23,8 +23,8 @@ _MAY_BE_INFINITE = ("logits", "low", "high", "support", "transforms")
 _TRIAL_DRAWS = 1024
 _TOLERATED = 1  # impossible draws among those, which rounding can give any family
 
-# Families on the whole line whose samplers hold at any parameters.
-_FAMILIAR = (
+# Families on the whole line whose sampler and density are exact formulas in their parameters.
+_CLOSED_FORMS = (
     *(dist.Cauchy, dist.Gumbel, dist.Laplace, dist.Logistic, dist.Normal, dist.StudentT),
     *(dist.LowRankMultivariateNormal, dist.MultivariateNormal, dist.MultivariateStudentT),
     FlatTopGaussian,
@@ -53,25 +53,21 @@ def take_reference(reference: Distribution) -> Packed:
     )
 
 
-def is_familiar(reference: Distribution) -> bool:
-    """Whether the reference's sampler and density are known to agree, with no need of a trial."""
+def has_closed_form(reference: Distribution) -> bool:
+    """Whether its sampler and density agree at any parameters that `mismatch_in` passes."""
     if type(reference) is dist.MixtureSameFamily:
-        return is_familiar(reference.component_distribution)
+        return has_closed_form(reference.component_distribution)
     if type(reference) is dist.MixtureGeneral:
-        return all(map(is_familiar, reference.component_distributions))
+        return all(map(has_closed_form, reference.component_distributions))
     if type(reference) in (dist.ExpandedDistribution, dist.Independent):
-        return is_familiar(reference.base_dist)
-    if type(reference) not in _FAMILIAR:
-        return False
-    # With validation off a factor may be upper triangular, of which `log_prob` reads only a part.
-    factor = vars(reference).get("scale_tril")
-    return factor is None or (is_concrete(factor) and not np.triu(factor, 1).any())
+        return has_closed_form(reference.base_dist)
+    return type(reference) in _CLOSED_FORMS
 
 
 def warn_of_impossible_draws(packed: Packed) -> None:
     """Warn if the reference's own sampler gives values to which it gives no density."""
     reference = packed.unpack()
-    if is_familiar(reference) or reference.has_enumerate_support or not is_concrete(packed):
+    if has_closed_form(reference) or reference.has_enumerate_support or not is_concrete(packed):
         return
     with at_once(packed):
         possible = np.asarray(_are_possible(packed, block_size(reference, _TRIAL_DRAWS)))

@@ -14,10 +14,13 @@ from jax.tree_util import Partial
 from numpyro.distributions import Distribution, constraints
 
 from privsample_ppl.clients.in_jax.densities import log_density, log_product
+from privsample_ppl.clients.in_jax.mismatches import mismatch_in
+from privsample_ppl.clients.in_jax.rebuilding import rebuilt
 from privsample_ppl.clients.in_jax.supports import singular_part, support_of
 from privsample_ppl.compiling.freezing import Record, freeze
 from privsample_ppl.compiling.keys import KEY_WORDS, as_key, as_narrow_key, needs_narrow_key
 from privsample_ppl.compiling.packing import Constant, is_plain, parts, survives_flattening
+from privsample_ppl.compiling.tracing import at_once, in_x64
 
 _POSITION = jax.ShapeDtypeStruct((), jnp.int32)
 _KEY = jax.ShapeDtypeStruct((KEY_WORDS,), jnp.uint32)
@@ -134,11 +137,13 @@ class FrozenReference(Distribution):
     Attributes:
         name: That of the reference's class.
         lacks_float64: Why the reference cannot be computed in float64, or None.
+        mismatch: What `mismatch_in` found in the reference's parameters, or None.
+        family_names: The names of the classes that it is made of.
     """
 
     pytree_data_fields = ("_densities", "_samplers", "_space", "_outcomes")
     pytree_aux_fields = (
-        *("name", "lacks_float64", "singular_part"),
+        *("name", "lacks_float64", "singular_part", "mismatch", "family_names"),
         *("has_exact_sampler", "has_enumerate_support"),
     )
 
@@ -146,6 +151,8 @@ class FrozenReference(Distribution):
         self.name, self.lacks_float64 = type(reference).__name__, None
         self.has_exact_sampler = has_exact_sampler(reference)
         self.singular_part = singular_part(reference)
+        self.mismatch: str | None = None
+        self.family_names = family_names(reference)
         self.has_enumerate_support = bool(reference.has_enumerate_support)
         self._outcomes: Any = reference.enumerate_support() if self.has_enumerate_support else None
         support = support_of(reference)
@@ -154,7 +161,7 @@ class FrozenReference(Distribution):
         self._samplers: dict[str, dict[int, Partial]] = {}
         is_narrow = needs_narrow_key(reference)
         self._freeze(reference, is_narrow)
-        is_done = _precision() == "float64" and not is_narrow
+        is_done = in_x64() and not is_narrow
         if not (is_done or reference.is_discrete) and self.has_exact_sampler:
             try:
                 with jax.enable_x64(True):
@@ -184,11 +191,23 @@ class FrozenReference(Distribution):
         return draws.reshape(self.shape(sample_shape))
 
     def _freeze(self, reference: Distribution, is_narrow: bool) -> None:
+        if in_x64():
+            reference = self._rebuilt(reference)
         make_key, words = (as_narrow_key, 2) if is_narrow else (as_key, KEY_WORDS)
         density = freeze(bind(log_density, reference), point_of(reference))
         sampler = freeze(bind(lambda law, words: law.sample(make_key(words)), reference), _KEY)
         self._densities[_precision()] = density
         self._samplers.setdefault(_precision(), {})[words] = sampler
+
+    def _rebuilt(self, reference: Distribution) -> Distribution:
+        """The reference for the float64 records. One with a mismatch can still serve the pool."""
+        try:
+            with at_once(vars(reference)):
+                reference = rebuilt(reference)
+                self.mismatch = mismatch_in(reference)
+        except ValueError as error:
+            self.mismatch = str(error)
+        return reference
 
 
 def freeze_batch(
@@ -232,6 +251,14 @@ def point_of(space: Distribution) -> jax.ShapeDtypeStruct:
 def has_exact_sampler(reference: Distribution) -> bool:
     """False for a reference known only through MCMC, which says so with this attribute."""
     return all(getattr(part, "has_exact_sampler", True) for part in parts(reference))
+
+
+def family_names(reference: Distribution) -> tuple[str, ...]:
+    """The names of the classes that a reference is made of, inside records and models too."""
+    names = set()
+    for part in parts(reference):
+        names |= {type(part).__name__, *getattr(part, "family_names", ())}
+    return tuple(sorted(names))
 
 
 def _precision() -> str:

@@ -12,6 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 from numpy.typing import NDArray
 
+from privsample_ppl.clients.in_jax.rebuilding import in_float64
 from privsample_ppl.compiling.packing import Packed, widened
 from privsample_ppl.distributions import weighted_scale
 from privsample_ppl.distributions.phi import HUGE, Phi, Scale
@@ -64,7 +65,7 @@ class Ladder:
     ) -> None:
         self._randomness = Randomness(seed)
         with jax.enable_x64(True):
-            self._swarm = Swarm(widened(clients), widened(reference), position, None)
+            self._swarm = Swarm(widened(clients), in_float64(reference), position, None)
             self._plan = pilot(self._swarm, max_nats, self._randomness, lambda part: None).plan
         stages = self._plan.stages
         self._own_blocks = _OWN_BLOCKS if with_own and self._swarm.has_sampler else 0
