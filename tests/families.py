@@ -7,6 +7,7 @@ import scipy.sparse
 from numpyro.distributions import constraints, transforms
 
 EYE, ZEROS = np.eye(2), np.zeros(2)
+CORRELATION_FACTOR = np.array([[1.0, 0.0], [0.6, 0.8]])
 SHARES = np.array([0.2, 0.3, 0.5])
 LINKS = np.array([[0, 1.0, 0], [1, 0, 1], [0, 1, 0]])
 
@@ -47,7 +48,7 @@ FAMILIES = {
     "Cauchy": dist.Cauchy,
     "Chi2": lambda a: dist.Chi2(a + 2),
     "CirculantNormal": lambda a: dist.CirculantNormal(
-        np.zeros(4), np.multiply.outer(a, [1, 0.3, 0.1, 0.3])
+        np.zeros(4), np.multiply.outer(a, [1, 0.25, 0.125, 0.25])
     ),
     "Dagum": lambda a: dist.Dagum(a, 3.0, 1.0),
     "Delta": dist.Delta,
@@ -63,8 +64,12 @@ FAMILIES = {
     "FoldedDistribution": lambda a: dist.FoldedDistribution(dist.Normal(a)),
     "Gamma": lambda a: dist.Gamma(a + 1),
     "GammaPoisson": dist.GammaPoisson,
-    "GaussianCopula": lambda a: dist.GaussianCopula(dist.Exponential(vector(a)), 0.3 + 0.7 * EYE),
-    "GaussianCopulaBeta": lambda a: dist.GaussianCopulaBeta(vector(a), 2.0, 0.3 + 0.7 * EYE),
+    "GaussianCopula": lambda a: dist.GaussianCopula(
+        dist.Exponential(vector(a)), correlation_cholesky=CORRELATION_FACTOR
+    ),
+    "GaussianCopulaBeta": lambda a: dist.GaussianCopulaBeta(
+        vector(a), 2.0, correlation_cholesky=CORRELATION_FACTOR
+    ),
     "GaussianRandomWalk": lambda a: dist.GaussianRandomWalk(a, 3),
     "GaussianStateSpace": lambda a: dist.GaussianStateSpace(3, EYE / 2, scale_tril=matrix(a)),
     "GeometricLogits": dist.GeometricLogits,
@@ -128,9 +133,9 @@ FAMILIES = {
     "RightCensoredDistribution": lambda a: dist.RightCensoredDistribution(dist.Normal(a), False),
     "RightTruncatedDistribution": lambda a: dist.TruncatedNormal(a, high=1.5),
     "RightTruncatedGamma": lambda a: dist.RightTruncatedGamma(dist.Gamma(a + 1), 2.5),
-    "SineBivariateVonMises": lambda a: dist.SineBivariateVonMises(0.0, 0.0, a, 1.0, 0.3),
+    "SineBivariateVonMises": lambda a: dist.SineBivariateVonMises(0.0, 0.0, a, 1.0, 0.25),
     "SineSkewed": lambda a: dist.SineSkewed(
-        dist.VonMises(0.0, np.expand_dims(a, -1)).to_event(1), np.array([0.4])
+        dist.VonMises(0.0, np.expand_dims(a, -1)).to_event(1), np.array([0.375])
     ),
     "SoftLaplace": lambda a: dist.SoftLaplace(a, 1.0),
     "StudentT": lambda a: dist.StudentT(4.0, a),

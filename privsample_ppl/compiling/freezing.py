@@ -5,6 +5,7 @@ in what they hold. One client's data would then shape the next client's release.
 runs once, here. Compiled programs replay the record, and know it by its content.
 """
 
+import functools
 import gc
 import hashlib
 import threading
@@ -21,12 +22,14 @@ from jax import Array, lax
 from jax.extend.core import ClosedJaxpr, Literal
 from jax.tree_util import Partial
 
+from privsample_ppl.compiling.self_check import POINT, tells_functions_apart
 from privsample_ppl.compiling.tracing import nested
+from privsample_ppl.errors import warn
 
 # NumPyro keeps one stack of handlers for all threads, so only one may run a model at a time.
 USERS_CODE = threading.RLock()
 
-# The derivative rules in these places are those of special functions, and hold no data.
+# The derivative rules in these files are those of special functions, and hold no data.
 _JAX, _NUMPYRO = (Path(module.__file__ or "").parent for module in (jax, numpyro))
 _PLAIN_RULES = (
     *(_JAX / "_src" / name for name in ("lax/other.py", "nn", "numpy", "scipy")),
@@ -69,20 +72,54 @@ def freeze(function: Partial, *examples: jax.ShapeDtypeStruct) -> Partial:
     The numbers that it binds, and the arrays that it closes over, become copies that are passed
     as arguments. So new data of the same shape compile nothing.
     """
+    with USERS_CODE:
+        if can_reuse_programs():
+            return _freeze(function, *examples)
+        jax.clear_caches()  # They may hold a copy of an array that has been refilled since.
+        gc.collect()
+        jaxpr, bound = _trace_with_numbers(function, examples)
+    record = Record(jaxpr, object(), has_own_rule=True)  # It equals no other.
+    record.calls_python = True  # It may, so MCMC will test that it is repeatable.
+    return Partial(record, *bound)
+
+
+@functools.cache
+def can_reuse_programs() -> bool:
+    """Whether this JAX behaves as records assume. It is checked once in each process."""
+    try:
+        with jax.core.eval_context():
+            passes = tells_functions_apart(_freeze) and _notices_a_refilled_array()
+    except Exception:  # Whatever a new JAX raises here, the answer is the same.
+        passes = False
+    if not passes:
+        warn(
+            f"With JAX {jax.__version__}, this library cannot tell when two clients may share a "
+            "compiled program. So each function, model or class of your own is compiled anew, "
+            "which is safe but slow. Upgrade privsample_ppl, or install an earlier JAX.",
+            UserWarning,
+        )
+    return passes
+
+
+def _freeze(function: Partial, *examples: jax.ShapeDtypeStruct) -> Partial:
+    jaxpr, bound = _trace_with_numbers(function, examples)
+    content: Hashable = _content(jaxpr)
+    if has_own_rule := _has_own_derivative(jaxpr):
+        content = content, _derivative_content(Record(jaxpr, content), [*bound, *examples])
+    return Partial(Record(jaxpr, content, has_own_rule), *bound)
+
+
+def _trace_with_numbers(function: Partial, examples: Sequence[Any]) -> tuple[Any, list[Any]]:
+    """The operations of `function`, and copies of all the arrays that it closes over or binds."""
     leaves, structure = jax.tree.flatten(function)
-    numbers = {place: own_copy(leaf) for place, leaf in enumerate(leaves) if is_numeric(leaf)}
+    numbers = {index: own_copy(leaf) for index, leaf in enumerate(leaves) if is_numeric(leaf)}
 
     def call(numbers: dict[int, Array], *inputs: Array) -> Array:
-        filled = [numbers.get(place, leaf) for place, leaf in enumerate(leaves)]
+        filled = [numbers.get(index, leaf) for index, leaf in enumerate(leaves)]
         return jax.tree.unflatten(structure, filled)(*inputs)
 
-    with USERS_CODE:
-        jaxpr, constants = _trace(call, numbers, *examples)
-        bound = [*constants, *numbers.values()]
-        content: Hashable = _content(jaxpr)
-        if has_own_rule := _has_own_derivative(jaxpr):
-            content = content, _derivative_content(Record(jaxpr, content), [*bound, *examples])
-    return Partial(Record(jaxpr, content, has_own_rule), *bound)
+    jaxpr, constants = _trace(call, numbers, *examples)
+    return jaxpr, [*constants, *numbers.values()]
 
 
 def is_numeric(leaf: Any) -> bool:
@@ -107,6 +144,7 @@ def _may_share_memory(array: Array) -> bool:
 
 
 def _with_slope_of(value: Array, other: Array) -> Array:
+    """`value`, with the derivative of `other`."""
     if not jnp.issubdtype(value.dtype, jnp.floating):
         return value
     return value + jnp.where(jnp.isfinite(other), other - lax.stop_gradient(other), 0.0)
@@ -125,12 +163,7 @@ def _trace(function: Callable[..., Any], *args: Any) -> tuple[Any, list[Any]]:
     """
     for is_retry in (False, True):
         closed = jax.make_jaxpr(lambda *inputs: function(*inputs))(*args)
-        copies = [
-            weakref.ref(constant)
-            for jaxpr in nested(closed)
-            for constant in getattr(jaxpr, "consts", ())
-            if isinstance(constant, np.ndarray) and type(constant) is not np.ndarray
-        ]
+        copies = [weakref.ref(copy) for copy in _converted_copies(closed)]
         constants = [own_copy(constant) for constant in closed.consts]
         jaxpr = _detached(closed.jaxpr)
         jaxpr = jaxpr.replace(constvars=[], invars=[*jaxpr.constvars, *jaxpr.invars])
@@ -146,6 +179,28 @@ def _trace(function: Callable[..., Any], *args: Any) -> tuple[Any, list[Any]]:
         "A NumPy array that this function closes over was refilled, or is used in two precisions, "
         "and JAX still holds its first copy. Make a new array, or pass it as an argument."
     )
+
+
+def _converted_copies(closed: ClosedJaxpr) -> list[Any]:
+    """JAX's own copies of the NumPy arrays that a function closes over."""
+    return [
+        constant
+        for jaxpr in nested(closed)
+        for constant in getattr(jaxpr, "consts", ())
+        if isinstance(constant, np.ndarray) and type(constant) is not np.ndarray
+    ]
+
+
+def _notices_a_refilled_array() -> bool:
+    """Whether `_trace` would see it, if JAX kept an old copy of an array for another program."""
+    array = np.zeros(13)  # Few other arrays have this shape, so the search for it is short.
+    other_program = jax.make_jaxpr(lambda x: x * array)(POINT)
+    array[:] = 1
+    closed = jax.make_jaxpr(lambda x: x + array)(POINT)
+    is_fresh = np.array_equal(closed.consts, [array])
+    noticed = is_fresh or _any_outdated(_converted_copies(closed))
+    del other_program
+    return noticed
 
 
 def _detached(jaxpr: Any) -> Any:

@@ -127,7 +127,7 @@ def _mix(
     for count in range(1, most + 1):  # noqa: B007
         particles, feedback = swarm.move(particles, stage, randomness)
         stage = stage._replace(tuning=_retuned(stage.tuning, feedback, swarm.method))
-        memory = _rank_correlation(before.log_ratios, particles.log_ratios)
+        memory = rank_correlation(before.log_ratios, particles.log_ratios)
         if swarm.method == "slice":  # Its ellipses need the centre and spread of every coordinate.
             memory = max(memory, _mean_correlation(before.values, particles.values) ** 0.5)
         if memory < _PILOT_MEMORY:
@@ -194,8 +194,8 @@ def _centre_and_spread(rows: NDArray) -> tuple[NDArray, NDArray]:
     return rows.mean(0), rows.std(0) / 0.95
 
 
-def _rank_correlation(first: NDArray, second: NDArray) -> float:
-    """That of normal scores. Where log w is flat there is nothing to forget."""
+def rank_correlation(first: NDArray, second: NDArray) -> float:
+    """The correlation of normal scores. It is 0 if either side is constant."""
     if np.ptp(first) == 0 or np.ptp(second) == 0:
         return 0.0
     scores = (

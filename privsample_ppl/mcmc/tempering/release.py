@@ -13,11 +13,16 @@ from privsample_ppl.distributions.target import Problem
 from privsample_ppl.errors import warn_of_client
 from privsample_ppl.mcmc.fresh_draws import fresh_draws
 from privsample_ppl.mcmc.tempering.choice import winner
-from privsample_ppl.mcmc.tempering.pilot import pilot
+from privsample_ppl.mcmc.tempering.pilot import pilot, rank_correlation
 from privsample_ppl.mcmc.tempering.run import Step, run
 from privsample_ppl.mcmc.tempering.swarm import Swarm
 from privsample_ppl.privacy.band import Band
 from privsample_ppl.privacy.randomness import Randomness
+
+# A stage is stuck if log w keeps this rank correlation over all of its moves; the plan aims at 0.5
+# or less. Each stuck stage loses part of a nat, so this many of them lose several.
+_STUCK_CORRELATION = 0.75
+_STUCK_STAGES_TO_WARN = 10
 
 
 def run_pools(
@@ -31,27 +36,49 @@ def run_pools(
 ) -> tuple[NDArray, NDArray]:
     """Values before rounding, one for each sample of each client in turn, and any `oddities`."""
     clients, reference = jax.device_put(problem[:2])
-    values, found, caps = [], np.zeros(2, bool), set[str]()
+    values, found, caps, fell_short = [], np.zeros(2, bool), set[str](), False
     part = 1 / (num_samples + 1)  # of a client's work, in its pilot or in one run
-    for position in range(num_clients):
-        own, swarm = randomness.apart(), Swarm(clients, reference, position, method)
+    for index in range(num_clients):
+        own, swarm = randomness.apart(), Swarm(clients, reference, index, method)
         survey = pilot(swarm, band.log_upper, own, lambda gone: report(gone * part))
+        stuck_stages = 0
         for _ in range(num_samples):
             last = None
-            for last in run(survey.plan, swarm, own):  # noqa: B007
+            for last in run(survey.plan, swarm, own):
+                stuck_stages += method == "slice" and _is_stuck(last)
                 report(part / len(survey.plan.stages))
             fresh = fresh_draws(reference, 1, own)[0]
             values.append(np.array(_chosen(last, fresh, band, problem[2], own)))
         found |= swarm.saw_nan, not survey.plan.stages
         caps |= survey.caps
+        fell_short |= stuck_stages >= _STUCK_STAGES_TO_WARN * num_samples
+    _warn_of_lost_utility(caps, fell_short, method)
+    return np.stack(values), found
+
+
+def _is_stuck(step: Step) -> bool:
+    """Whether the moves of a stage left the particles in much the same order of log w.
+
+    The pilot cannot tell: its ellipses are fitted to its own particles, and so flatter them.
+    """
+    correlation = rank_correlation(step.log_ratios_before_moves, step.particles.log_ratios)
+    return correlation > _STUCK_CORRELATION
+
+
+def _warn_of_lost_utility(caps: set[str], fell_short: bool, method: str) -> None:
+    remedy = 'Try method="nuts"' if method == "slice" else "Try a reparameterised model"
     if caps:
-        remedy = 'Try method="nuts"' if method == "slice" else "Try a reparameterised model"
         warn_of_client(
             f"Tempering reached its cap on {' and on '.join(sorted(caps))}. Privacy holds, but a "
             f"release may stay closer to the reference than the budget allows. {remedy}, or a "
             "reference nearer the client."
         )
-    return np.stack(values), found
+    elif fell_short:
+        warn_of_client(
+            "Slice moves mixed too slowly for this client, as they do in many dimensions. Privacy "
+            "holds, but a release probably falls several nats or more short of what the budget "
+            f"allows. {remedy}, or release fewer coordinates."
+        )
 
 
 def _chosen(

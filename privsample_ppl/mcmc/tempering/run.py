@@ -81,6 +81,7 @@ class Step(NamedTuple):
     log_z: float
     log_weights: NDArray
     feedback: Any
+    log_ratios_before_moves: Any = None
 
 
 def run(plan: Plan, mover: Mover, randomness: Randomness) -> Iterator[Step]:
@@ -93,10 +94,11 @@ def run(plan: Plan, mover: Mover, randomness: Randomness) -> Iterator[Step]:
             return
         log_z, feedback = float(logsumexp(log_weights)), None
         particles = particles.take(resample(log_weights, mover.size, randomness))
+        before_moves = particles.log_ratios
         for _ in range(stage.num_moves):
             particles, feedback = mover.move(particles, stage, randomness)
         log_shares = shares(log_z, stage, particles)
-        yield Step(particles, log_shares, log_z, log_weights, feedback)
+        yield Step(particles, log_shares, log_z, log_weights, feedback, before_moves)
 
 
 def shares(log_z: float, stage: Stage, particles: Particles) -> NDArray:

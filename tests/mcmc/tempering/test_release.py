@@ -16,6 +16,7 @@ from benchmarks.tempering import ideal_mean
 from privsample_ppl.mcmc import routes
 from privsample_ppl.mcmc.tempering import pilot, release, swarm
 
+pytestmark = pytest.mark.filterwarnings("ignore:Floating point limits the guarantee")
 UNIVERSE = ps.Neighborhood(dist.Normal())
 
 
@@ -201,3 +202,12 @@ def test_a_batch_of_posteriors_compiles_once_and_each_keeps_its_data():
         values = mechanism.release(clients, "nuts").value
         np.testing.assert_allclose(bayes.sites(values)["mean"], sign * means, atol=0.05)
     assert not [name for name in traces if "backend_compile" in name]
+
+
+@pytest.mark.slow
+def test_slice_moves_that_fall_far_short_warn_and_name_nuts():
+    """The benchmark measures a loss of 27 nats here. Good runs in this file are silent."""
+    universe = ps.Neighborhood(dist.Normal(np.zeros(1000)).to_event(1))
+    far = dist.Normal(np.full(1000, 20 / 1000**0.5)).to_event(1)
+    with pytest.warns(ps.ClientWarning, match='mixed too slowly.*method="nuts"'):
+        released(far, 128, 1, "slice", universe=universe)
