@@ -17,7 +17,7 @@ def vector(a):
 
 
 def matrix(a):
-    return np.multiply.outer(a, [[1.0, 0.0], [0.3, 1.0]])
+    return np.multiply.outer(a, [[1.0, 0.0], [0.25, 1.0]])
 
 
 def shares(a):

@@ -28,7 +28,11 @@ def primitives(function: Callable[..., Any], *args: Any) -> set[str]:
 
 def is_concrete(tree: Any) -> bool:
     """Whether every leaf has a value now, outside `jit`, `vmap` and `grad`."""
-    return not any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(tree))
+    try:
+        leaves = jax.tree.leaves(tree)
+    except NotImplementedError:  # a user's transform or constraint, which may hide any value
+        return False
+    return not any(isinstance(leaf, jax.core.Tracer) for leaf in leaves)
 
 
 def in_x64() -> bool:
