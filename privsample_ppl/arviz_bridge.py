@@ -6,6 +6,10 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
+
+# ArviZ 1.x would leave a lazy stand-in for NumPyro. Importing `numpyro.distributions` through that
+# runs it twice, after which `numpyro.factor` fails. So the real one comes first.
+import numpyro  # noqa: F401
 import xarray as xr
 from numpy.typing import NDArray
 

@@ -8,11 +8,11 @@ from functools import cache
 import arviz as az
 import jax
 import numpy as np
+import numpyro
 import numpyro.distributions as dist
 import pytest
 import xarray as xr
 from matplotlib.figure import Figure
-from numpyro.infer import MCMC
 from scipy import stats
 
 import privsample_ppl as ps
@@ -240,7 +240,8 @@ def test_chains_are_read_from_arviz_data_and_mappings(report):
 @pytest.mark.slow
 def test_chains_are_read_from_numpyro():
     options = {"num_chains": 4, "chain_method": "vectorized", "progress_bar": False}
-    mcmc = MCMC(ps.RefreshSlice(private()), num_warmup=50, num_samples=1000, **options)
+    kernel = ps.RefreshSlice(private())
+    mcmc = numpyro.infer.MCMC(kernel, num_warmup=50, num_samples=1000, **options)
     with pytest.raises(ValueError, match="Call its `run` first"):
         ps.diagnose(private(), chains=mcmc)
     mcmc.run(jax.random.key(0))
