@@ -248,7 +248,9 @@ def _array(kind: Any, entry: Any) -> np.ndarray:
         raise NotImplementedError(f"A record cannot hold a {kind}.")
     cells = np.array(entry, dtype=object).ravel() if isinstance(entry, list) else [None]
     if not set(map(type, cells)) <= {int, float}:
-        raise ValueError("Expected a list of finite numbers, or of such lists of one length.")
+        raise ValueError(
+            f"Expected a list of finite numbers, or of equally long such lists; got {entry!r:.80}."
+        )
     try:
         array = np.array(entry, dtype=float)
     except OverflowError:

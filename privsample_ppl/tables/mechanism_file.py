@@ -5,7 +5,7 @@ and its numbers are bounded so that the arithmetic on a client's rows stays fini
 chooses the columns, and with them which cells can get the private file refused.
 """
 
-from typing import Annotated, Any
+from typing import Annotated
 
 from msgspec import Meta, structs
 
@@ -48,11 +48,6 @@ class _File(Record, tag_field="mechanism"):
         """The earliest version that can hold it."""
         return 2
 
-    @classmethod
-    def contents(cls, fitted: Any) -> dict[str, Any]:
-        """The fields that a subclass adds, from its own kind of `Fitted`."""
-        raise NotImplementedError
-
     def to_fitted(self) -> Fitted:
         """What it holds, once the relations between its fields have been checked."""
         raise NotImplementedError
@@ -64,10 +59,6 @@ class _ClipFile(_File, tag="clip"):
     @property
     def version(self) -> int:
         return 2 if isinstance(self.privacy, ShuffledRecord) else 1
-
-    @classmethod
-    def contents(cls, fitted: FittedDensity) -> dict[str, Any]:
-        return {"model": fitted.model}
 
     def to_fitted(self) -> FittedDensity:
         self.model.check()
@@ -83,14 +74,6 @@ class _RowsFile(_File):
     reference: SamplerRecord
     metric: MetricRecord
 
-    @classmethod
-    def contents(cls, fitted: FittedEnergy | FittedPopulation) -> dict[str, Any]:
-        return {
-            "columns": tuple(map(FeatureRecord.copied_from, fitted.features)),
-            "reference": SamplerRecord.copied_from(fitted.reference.sampler),
-            "metric": MetricRecord.copied_from(fitted.reference.metric),
-        }
-
     def _row_reference(self) -> RowReference:
         features = checked_features(self.columns)
         self.reference.check(features)
@@ -101,10 +84,6 @@ class _RowsFile(_File):
 
 class _EnergyFile(_RowsFile, tag="energy"):
     model: StudentT | None
-
-    @classmethod
-    def contents(cls, fitted: Any) -> dict[str, Any]:
-        return super().contents(fitted) | {"model": fitted.student_t}
 
     def to_fitted(self) -> FittedEnergy:
         reference = self._row_reference()
@@ -119,11 +98,6 @@ class _PopulationFile(_RowsFile, tag="population"):
     kernel: KernelRecord
     model: None
 
-    @classmethod
-    def contents(cls, fitted: Any) -> dict[str, Any]:
-        kernel = KernelRecord.of(fitted.kernel, fitted.public_clients)
-        return super().contents(fitted) | {"kernel": kernel, "model": None}
-
     def to_fitted(self) -> FittedPopulation:
         reference = self._row_reference()
         kernel = self.kernel.to_kernel(reference.sampler.features)
@@ -132,12 +106,6 @@ class _PopulationFile(_RowsFile, tag="population"):
         )
 
 
-_FILES: dict[str, type[_File]] = {
-    "energy": _EnergyFile,
-    "population": _PopulationFile,
-    "clip": _ClipFile,
-    "mixture": _MixtureFile,
-}
 _FORMAT = FileFormat[_File](
     name="privsample table mechanism",
     noun="mechanism file",
@@ -153,9 +121,24 @@ _FORMAT = FileFormat[_File](
 
 def to_json(fitted: Fitted) -> str:
     """The text of the file."""
-    budget, kind = fitted.budget, _FILES[fitted.budget.kind]
-    privacy, samples = privacy_record(budget.privacy), int(budget.num_samples)
-    return _FORMAT.to_json(kind(privacy, samples, fitted.gamma, **kind.contents(fitted)))
+    budget = fitted.budget
+    head = privacy_record(budget.privacy), int(budget.num_samples), fitted.gamma
+    file: _File
+    match fitted:
+        case FittedDensity():
+            file = (_ClipFile if budget.kind == "clip" else _MixtureFile)(*head, fitted.model)
+        case FittedEnergy():
+            file = _EnergyFile(*head, *_records(fitted.reference), fitted.student_t)
+        case FittedPopulation():
+            kernel = KernelRecord.of(fitted.kernel, fitted.public_clients)
+            file = _PopulationFile(*head, *_records(fitted.reference), kernel, None)
+    return _FORMAT.to_json(file)
+
+
+def _records(reference: RowReference) -> tuple[FeatureRecords, SamplerRecord, MetricRecord]:
+    sampler, metric = reference.sampler, reference.metric
+    columns = tuple(map(FeatureRecord.copied_from, sampler.features))
+    return columns, SamplerRecord.copied_from(sampler), MetricRecord.copied_from(metric)
 
 
 def read(path: PathLike) -> Fitted:

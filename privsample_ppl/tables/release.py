@@ -36,7 +36,7 @@ def table_release(
     table = as_frame(columns)
     is_numeric = all(cells.dtype == float for cells in columns.values())
     value = table.to_numpy(float if is_numeric else object, copy=True)
-    for place, (name, cells) in enumerate(ids.items()):
-        table.insert(place, name, cells)
+    for index, (name, cells) in enumerate(ids.items()):
+        table.insert(index, name, cells)
     dates = tuple(name for name, cells in columns.items() if cells.dtype == "datetime64[D]")
     return TableRelease(**vars(replace(release, value=value)), table=table, _dates=dates)

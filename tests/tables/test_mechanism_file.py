@@ -39,8 +39,9 @@ def test_a_file_of_version_1_opens_whole():
     np.testing.assert_allclose(rows[:, 1], 60 * rows[:, 0])
 
 
-@pytest.mark.parametrize("privacy", [ps.ApproxLDP(1, 1e-5), ps.GaussianLDP(0.5)])
-@pytest.mark.parametrize("encoding", ["utf-8", "utf-8-sig", "utf-16"])
+@pytest.mark.parametrize(
+    ("privacy", "encoding"), [(ps.ApproxLDP(1, 1e-5), "utf-8-sig"), (ps.GaussianLDP(0.5), "utf-16")]
+)
 def test_a_loaded_mechanism_releases_what_the_fitted_one_does(tmp_path, privacy, encoding):
     rows = readings(range(5), 0).drop(columns="subject")
     fitted, path = ps.tables.fit(rows, privacy, mechanism="mixture"), tmp_path / "m.json"

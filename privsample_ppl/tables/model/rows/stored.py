@@ -104,14 +104,14 @@ class SamplerRecord(Record):
     def check(self, features: Sequence[Feature]) -> None:
         """Refuse a sampler that does not draw rows of these features."""
         filled = set[int]()
-        for number, step in enumerate(self.steps, 1):
+        for index, step in enumerate(self.steps):
             try:
                 step.check(features)
             except ValueError as error:
-                raise ValueError(f"step {number}: {error}") from None
+                raise ValueError(f"at reference.steps[{index}]: {error}") from None
             new = set(step.targets.tolist()) - filled
             if len(new) < len(step.targets) or not filled >= set(step.sources.tolist()):
-                raise ValueError(f"Expected step {number} to fill new columns from earlier ones.")
+                raise ValueError(f"Expected steps[{index}] to fill new columns from earlier ones.")
             filled |= new
         if filled != set(range(max(len(filled), len(features)))):
             raise ValueError("Expected the steps to fill every column.")

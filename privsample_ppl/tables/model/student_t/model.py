@@ -66,7 +66,7 @@ class StudentT(Record):
             try:
                 column.check(index)
             except ValueError as error:
-                raise ValueError(f"column {column.name!r} of the model: {error}") from None
+                raise ValueError(f"at model.columns[{index}]: {error}") from None
         num_varying = sum(column.varies for column in self.columns)
         dim = whole_number("the number of columns that vary", num_varying, 1)
         for name in ("covariance", "between", "within"):
