@@ -15,6 +15,7 @@ from scipy import optimize, stats
 import privsample_ppl as ps
 from benchmarks.problems import normal, shifted
 from benchmarks.timing import duration, header, in_new_process, peak_gigabytes, row, side_by_side
+from privsample_ppl.clients.in_jax.rebuilding import in_float64
 from privsample_ppl.compiling.packing import pack, widened
 from privsample_ppl.mcmc import routes
 from privsample_ppl.mcmc.tempering.pilot import pilot
@@ -69,7 +70,7 @@ def lost(kind: str, dim: int, epsilon: float, method: str, num_runs: int) -> str
     """
     clip, randomness, means, caps = mechanism(dim, epsilon), Randomness(0), [], set()
     with jax.enable_x64(True):
-        laws = widened(pack(client_of(kind, dim))), widened(clip.universe.frozen)
+        laws = widened(pack(client_of(kind, dim))), in_float64(clip.universe.frozen)
         swarm = Swarm(*jax.device_put(laws), 0, method)
         for _ in range(2):
             survey = pilot(swarm, clip.band.log_upper, randomness, lambda gone: None)

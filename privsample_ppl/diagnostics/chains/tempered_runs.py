@@ -6,6 +6,7 @@ import jax
 import numpy as np
 from numpy.typing import NDArray
 
+from privsample_ppl.clients.in_jax.rebuilding import in_float64
 from privsample_ppl.compiling.packing import pack, widened
 from privsample_ppl.diagnostics.chains.runs import Chains
 from privsample_ppl.distributions.private import PrivateDistribution
@@ -36,7 +37,7 @@ def run_tempered(
     draws, records = [], []
     task.total = shape[0] * num_runs
     with jax.enable_x64(True):
-        swarm = Swarm(widened(pack(target.client)), widened(pack(target.reference)), 0, method)
+        swarm = Swarm(widened(pack(target.client)), in_float64(pack(target.reference)), 0, method)
         for _ in range(shape[0]):
             plan = pilot(swarm, band.log_upper, randomness, lambda gone: None).plan
             for indices in np.array_split(np.arange(shape[1]), num_runs):
