@@ -7,12 +7,16 @@ import numpy as np
 from numpy.typing import NDArray
 
 from privsample_ppl.tables.reading.cells.text import Uncalculated
-from privsample_ppl.tables.reading.layout.headers import NAME_THE_ROW
 from privsample_ppl.tables.reading.layout.names import (
     Spellings,
     find_column,
     no_such_column,
     spelling_like,
+)
+
+_TABLE_IS_ELSEWHERE = (
+    " If the table lies elsewhere, say where with --header-row or --sheet (header_row= or sheet= "
+    "in Python)."
 )
 
 # The cells of one column in a block of rows: texts, or an array where the source holds numbers.
@@ -83,7 +87,7 @@ class Sheet:
     def need(self, name: str) -> int:
         """As `find`, for a column that must be there."""
         if (index := self.find(name)) is None:
-            hint = f" Is that row no header? {NAME_THE_ROW}" if self.header_row else ""
+            hint = _TABLE_IS_ELSEWHERE if self.header_row else ""
             raise no_such_column(self.where, self.header, name, hint)
         return index
 

@@ -1,8 +1,10 @@
 """Headers of two rows, and headers above text."""
 
+import pandas as pd
 import pytest
 
 import privsample_ppl as ps
+from privsample_ppl.tables.reading import Options, read_private
 from privsample_ppl.tables.values import ColumnType
 from tests.tables.two_steps import Reader
 
@@ -60,3 +62,69 @@ def test_a_name_may_look_like_a_duration(file):
 def test_numbers_without_a_header_are_refused(file):
     with pytest.raises(ValueError, match="no header"):
         Reader().public(file("1,2,3\n4,5,6\n7,8,9\n"))
+
+
+@pytest.mark.parametrize(
+    "titles",
+    ["Ward 3\n", "Site,North\n", "Exported:,2024-01-31,\nVersion:,2,\n,,\n", "May\n\n2024\n"],
+)
+@pytest.mark.parametrize("header", ["town,steps,dose", "town,2019,2020"])
+def test_titles_are_passed_over_without_any_names(file, titles, header):
+    table = read_private(file(f"{titles}{header}\n{ROWS}"), Options(row_per_client=True))
+    assert (table.sheet.header, table.num_clients) == (header.split(","), 2)
+
+
+@pytest.mark.parametrize("first", [",(withheld)", "(count),(mg)"])
+def test_no_cell_makes_a_clients_row_a_part_of_the_header(file, first):
+    path = file(f"steps,dose\n{first}\n950,2\n")
+    with pytest.warns(ps.ClientWarning, match="for a client.*--header-row 1-2.*do not pass it on"):
+        assert read_private(path, Options(row_per_client=True)).num_clients == 2
+    assert read_private(path, Options(row_per_client=True, header_row=(1, 2))).num_clients == 1
+
+
+@pytest.mark.parametrize("name", ["NA", "Nan"])
+def test_a_real_id_that_looks_like_a_gap_keeps_its_row(file, name):
+    path = file(f"id,steps\n{name},withheld\np2,950\n")
+    assert read_private(path, Options("id", keep_text=["NA"])).ids == (name, "p2")
+
+
+@pytest.mark.parametrize(
+    ("text", "options"),
+    [
+        ("note\nnote;b\nx;y\n", {"row_per_client": True}),
+        ("id,x\np1,1\n\nid,x,y\np2,1,2\n", {"client_column": "id"}),
+    ],
+)
+def test_two_rows_that_could_be_the_header_are_refused(file, text, options):
+    with pytest.raises(ValueError, match=r"either could be the header.*--header-row"):
+        read_private(file(text), Options(**options))
+
+
+def test_the_header_row_can_be_named(file):
+    by_row = {"row_per_client": True}
+    assert (
+        read_private(file("note\nnote;b\nx;y\n"), Options(header_row=1, **by_row)).num_clients == 2
+    )
+    path = file('A "stray,wide,title,line\n' * 120 + f"id,Daily,\n,steps,dose\n,a,b\n{ROWS}")
+    table = read_private(path, Options("id", header_row=(121, 123)))
+    assert (table.sheet.header, table.ids) == (["id", "steps", "dose"], ("p1", "p2"))
+    with pytest.raises(ValueError, match="no header in row 500"):
+        read_private(path, Options(header_row=500))
+
+
+@pytest.mark.parametrize("value", [0, "2", (2, 1), (1, 2, 3), (), (1, 99), True])
+def test_a_bad_header_row_is_refused(value):
+    with pytest.raises((TypeError, ValueError), match="Expected header_row"):
+        Options(header_row=value)
+
+
+def test_a_level_that_two_columns_share_is_no_id():
+    header = pd.MultiIndex.from_tuples([("patient", "number"), ("patient", "income")])
+    frame = pd.DataFrame([[1, 48213], [2, 9120]], columns=header)
+    with pytest.raises(ValueError, match=r"both called 'patient'.*name both"):
+        read_private(frame, Options("patient"))
+    reader = Reader("patient number")
+    assert reader.private(frame, ["income"]).clients == (1, 2)
+    for name in ("number", "Patient_Number", "('patient', 'number')"):
+        with pytest.raises(ValueError, match="both the client column"):
+            reader.private(frame, [name])

@@ -79,6 +79,11 @@ def test_the_columns_of_an_id_are_all_needed_and_a_name_may_hold_a_comma():
     assert Reader([2, 0]).private([[1, 5.5, 2]], ["x"]).clients == ((2, 1),)
 
 
+def test_no_feature_of_an_array_takes_the_name_of_its_client_column():
+    with pytest.raises(ValueError, match="both the client column"):
+        Reader(0).private([[1, 48213, 70]], ["pulse", "0"])
+
+
 def test_each_row_is_a_client_even_if_all_its_cells_are_missing(file):
     reader, types = Reader(row_per_client=True), dict.fromkeys("xy", ColumnType())
     path = file("x,y\n3,4\n,\n\n1,\n")

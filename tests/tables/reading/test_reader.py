@@ -138,7 +138,7 @@ def test_a_missing_extra_is_named(file, monkeypatch):
 
 @pytest.mark.parametrize("cell", ["", "NA", "nan", "-", "inf"])
 def test_a_row_with_a_missing_cell_is_skipped_and_its_client_stays(file, cell):
-    with pytest.warns(ps.ClientWarning, match="skipped 1 of 4 rows.*row 3, column 'pulse'"):
+    with pytest.warns(ps.ClientWarning, match=r"skipped 1 of 4.*row 3, column 'pulse'.*not pass"):
         result = Reader("subject").private(file(CLEAN.replace("71", cell)), COLUMNS)
     assert (result.clients, result.counts.tolist()) == (("007", "9", "010"), [0, 1, 2])
 

@@ -4,6 +4,7 @@ import bz2
 import collections
 import gzip
 import io
+import json
 import lzma
 import subprocess
 import sys
@@ -13,7 +14,8 @@ import polars as pl
 import pyarrow as pa
 import pytest
 
-from privsample_ppl.tables.reading import limits
+from privsample_ppl.tables.reading import Options, formats, limits, read_private
+from privsample_ppl.tables.reading.formats.frames import frame_sheet
 from tests.tables.two_steps import Reader
 
 TEXT = b"dose,id,steps\n1.5,007,4000\n2.5,7,9000\n"
@@ -102,3 +104,28 @@ def test_reading_imports_nothing_heavy(file):
         "assert not {'jax', 'scipy', 'sklearn', 'narwhals', 'openpyxl'} & set(sys.modules)"
     )
     subprocess.run([sys.executable, "-c", code, file(TEXT)], check=True)
+
+
+def test_the_widest_whole_numbers_and_binary_labels_are_read():
+    ids = pl.Series([2**100, 1], dtype=pl.UInt128)
+    assert read_private(pl.DataFrame({"id": ids}), Options("id")).ids == (1, 2**100)
+    towns = pa.array([b"Ely", "Málaga".encode(), None])
+    for source in (pa.table({"town": towns}), pa.table({"town": towns.dictionary_encode()})):
+        table = Reader().public_cells(source, all_columns=True)
+        assert table.types[0].labels == ("Ely", "Málaga")
+
+
+def test_a_new_format_is_one_function_and_one_entry(file, monkeypatch):
+    def read(file, request):
+        with file.open() as lines:
+            frame = pd.DataFrame(map(json.loads, lines))
+        return frame_sheet(file.name, frame, request.options)
+
+    toy = formats.FileFormat(read, starts=(b'{"',), suffixes=(".jsonl",))
+    monkeypatch.setattr(formats, "FORMATS", [*formats.FORMATS, toy])
+    text = FRAME.to_json(orient="records", lines=True).encode()
+    assert_read(file(b" " + text, "by_name.JSONL"))
+    assert_read(file(gzip.compress(text), "by_content.gz"))
+    assert read_private(file(text + b"{}"), Options(row_per_client=True)).num_clients == 3
+    with pytest.raises(ValueError, match=r"row 3.*id is missing"):
+        assert_read(file(text + b'{"steps": 1}'))

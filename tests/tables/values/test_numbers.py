@@ -9,6 +9,8 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import privsample_ppl as ps
+from privsample_ppl.tables.reading.cells.text import widened
+from privsample_ppl.tables.values import ColumnType
 from privsample_ppl.tables.values.numbers import NumberColumn
 from tests.tables.two_steps import Reader
 
@@ -105,3 +107,31 @@ def test_a_cells_value_never_depends_on_other_cells(texts, decimal):
     together = NumberColumn("x", decimal).read(range(len(texts)), texts)
     alone = [NumberColumn("x", decimal).read([0], [text])[0] for text in texts]
     np.testing.assert_array_equal(together, alone)
+
+
+@pytest.mark.parametrize("dtype", ["float16", "float32", "Float32", "float32[pyarrow]", "category"])
+def test_a_narrow_float_is_the_decimal_that_was_meant(dtype):
+    frame = pd.DataFrame({"x": np.float32([0.3, -70.1, 0, 0.007])}).astype(dtype)
+    assert Reader().private(frame, ["x"]).values.ravel().tolist() == [0.3, -70.1, 0, 0.007]
+    assert Reader().private_cells(frame, {"x": ColumnType("label", ("a", "0.3"))}).values[0] == 1
+    assert read(np.float32(0.3), "1") == [0.3, 1]
+
+
+@given(st.floats(width=32))
+def test_widening_keeps_a_float32(value):
+    narrow = np.float32([value])
+    np.testing.assert_array_equal(widened(narrow).astype(np.float32), narrow)
+
+
+@pytest.mark.parametrize("kind", ["category", "ordered"])
+@pytest.mark.parametrize("stored", [np.float64, np.float32])
+def test_a_cell_finds_its_level_in_either_precision(kind, stored):
+    levels = np.array([0.1, 0.3, 1 / 3, 0.7])
+    public = {"dose": np.tile(levels.astype(stored).astype(float), 10)}
+    mechanism = ps.tables.fit(public, ps.PureLDP(4), kinds={"dose": kind})
+    wide, narrow = (
+        mechanism.release({"dose": np.tile(cells, 10)}, row_per_client=True, insecure_seed=0).value
+        for cells in (levels, levels.astype(np.float32))
+    )
+    np.testing.assert_array_equal(wide, narrow)
+    assert np.isclose(wide.ravel(), public["dose"]).mean() > 0.5

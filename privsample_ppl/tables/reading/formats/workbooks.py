@@ -37,7 +37,7 @@ def read(file: TableFile, request: ReadRequest) -> Sheet:
     skipped = request.options.header_span.start
     with ExitStack() as stack:
         book = _Workbook(file, stack)
-        tops = {title: book.top(title, skipped) for title in _titles(file.name, book, request)}
+        tops = {title: _top(book, title, request) for title in _titles(file.name, book, request)}
         title, notes = choose_worksheet(file.name, tops, request)
         name = f"{file.name}, sheet {title!r}" if len(book.worksheets) > 1 else file.name
         header = find_header(name, tops[title], request)
@@ -75,12 +75,6 @@ class _Workbook:
             self._results = self._load(data_only=True)
             self._formulas = self._load(data_only=False) if self.has_formulas else None
         self.worksheets = self._results.worksheets
-
-    def top(self, title: str, skipped: int) -> Rows:
-        """A sheet's first rows after some `skipped` ones, all of one width."""
-        rows = list(islice(self.rows(title), skipped, skipped + TOP_ROWS))
-        width = max(map(len, rows), default=0)
-        return [padded(row, width) for row in rows]
 
     def rows(self, title: str) -> Iterator[list[str]]:
         """A sheet's rows. One that nobody wrote, though it may be formatted, has no cells."""
@@ -137,6 +131,15 @@ def _titles(source: str, book: _Workbook, request: ReadRequest) -> list[str]:
     if not named and not visible:
         raise ValueError(f"{source} has no visible sheet. {CHOOSE_A_SHEET}.")
     return named or visible
+
+
+def _top(book: _Workbook, title: str, request: ReadRequest) -> Rows:
+    """A sheet's first rows, from the header on if the options name it."""
+    skipped = request.options.header_span.start
+    rows = list(islice(book.rows(title), skipped, skipped + TOP_ROWS))
+    # A workbook omits a row's last empty cells. A private row's length must not tell of them.
+    width = max(map(len, rows), default=0) if request.is_private else 0
+    return [padded(row, width) for row in rows]
 
 
 def _stored_rows(worksheet: Any) -> Iterator[Any]:

@@ -16,10 +16,14 @@ Top = Mapping[int, Row]
 
 
 def choose_delimiter(tops: Mapping[str, Top], request: ReadRequest) -> str:
-    """The delimiter that soonest names the client columns, or else soonest forms a table."""
+    """The delimiter that soonest names the client columns, or else soonest forms a table.
+
+    For a public file it is the one that shows most of the known names, if any does.
+    """
     if not request.is_private:
-        counts = {each: _most_named(top, request) for each, top in tops.items()}
-        tops = {each: top for each, top in tops.items() if counts[each] == max(counts.values())}
+        num_known = {each: _most_named(top, request) for each, top in tops.items()}
+        if any(num_known.values()):
+            return max(tops, key=num_known.__getitem__)
     if request.options.header_span:  # The first row is the header, and no title.
         split = {each: top for each, top in tops.items() if len(next(iter(top.values()), [])) > 1}
         tops = split or dict([next(iter(tops.items()))])

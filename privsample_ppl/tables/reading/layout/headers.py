@@ -1,6 +1,7 @@
 """Finding the header among a file's first rows."""
 
 import re
+from collections import Counter
 from collections.abc import Sequence
 from dataclasses import dataclass
 
@@ -122,17 +123,31 @@ def _refuse_second_header(source: str, titles: Rows, header: Header, options: Op
 
 
 def _public_names_row(rows: Rows, request: ReadRequest) -> int | None:
-    """The first row with the most known names, or else the fullest one above the numbers."""
+    """The first row with the most known names, or else the one that seems to stand above data."""
     counts = [num_named(row, request.known_names) for row in rows]
     if any(counts):
         return counts.index(max(counts))
     first = first_row_of_numbers(rows)
-    if first is None:
-        return _private_names_row(rows, request.options) if sum(map(any, rows)) > 1 else None
+    return _row_above_text(rows) if first is None else _row_above_numbers(rows, first)
+
+
+def _row_above_numbers(rows: Rows, first: int) -> int | None:
+    """The fullest row above the `first` row of numbers, if it is as wide as that."""
     fullest = max(range(first), key=lambda index: num_filled(rows[index]), default=None)
     if fullest is None or not any(rows[fullest]) or len(rows[fullest]) < num_filled(rows[first]):
         return None
     return fullest
+
+
+def _row_above_text(rows: Rows) -> int | None:
+    """In a table without numbers, the first full row of the usual length."""
+    lengths = Counter(len(row) for row in rows if any(row))
+    if lengths.total() < 2:
+        return None
+    usual = max(lengths, key=lambda length: (lengths[length], length))
+    width = max(reach(row) for row in rows if len(row) == usual)
+    full = (i for i, row in enumerate(rows) if reach(row) == width <= 2 * num_filled(row))
+    return next(full, None)
 
 
 def first_row_of_numbers(rows: Rows) -> int | None:
