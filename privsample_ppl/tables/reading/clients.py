@@ -58,7 +58,7 @@ def read_private(source: Any, options: Options) -> ClientCells:
 
 def read_public(source: Any, options: Options, columns: Sequence[str] = ()) -> ClientCells:
     """Read a public table, which may lack the client columns. `columns` help to find its header."""
-    sheet = read_sheet(source, ReadRequest(options, is_private=False, public_columns=columns))
+    sheet = read_sheet(source, ReadRequest(options, public_columns=columns))
     id_names = split_ids(options.id_names, sheet.header)
     has_ids = any(sheet.find(name) is not None for name in id_names)
     table = _with_clients(sheet, options, id_names if has_ids else [])

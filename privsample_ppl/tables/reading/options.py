@@ -109,20 +109,24 @@ class ReadRequest:
     """All that a format may know, besides the file itself.
 
     Attributes:
-        is_private: Private rows are never guessed to be a header, nor a sheet among several.
-        public_columns: The columns that the owner of a public file asks for, which help to find
-            its header. A private file has none.
+        public_columns: For a public file, the columns that its owner asks for, if any, which help
+            to find its header. None for a private file, so no names can come with one.
     """
 
     options: Options
-    is_private: bool = True
-    public_columns: Sequence[str] = ()
+    public_columns: Sequence[str] | None = None
+
+    @property
+    def is_private(self) -> bool:
+        """Whether the file is private. Where a public one leaves doubt, it is guessed at."""
+        return self.public_columns is None
 
     @property
     def known_names(self) -> list[str]:
         """The names that the header is expected to hold. "site,id" may be one name or two."""
         ids = self.options.id_names
-        return [*self.public_columns, *ids, *(part for name in ids for part in name.split(","))]
+        parts = [part for name in ids for part in name.split(",")]
+        return [*(self.public_columns or ()), *ids, *parts]
 
 
 def several(value: Any) -> list[Any]:

@@ -9,9 +9,9 @@ neither the clients nor their ids.
 `ColumnType` says what number stands for a cell of each kind.
 """
 
-from privsample_ppl.tables.reading.table import UNKNOWN, ClientRows, ColumnType
 from privsample_ppl.tables.values.private import pick, pick_numbers
 from privsample_ppl.tables.values.public import public_numbers, public_rows
+from privsample_ppl.tables.values.rows import UNKNOWN, ClientRows, ColumnType
 
 __all__ = [
     "UNKNOWN",

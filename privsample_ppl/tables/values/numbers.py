@@ -18,7 +18,7 @@ from privsample_ppl.tables.reading.cells.numbers import (
     number,
 )
 from privsample_ppl.tables.reading.cells.text import Typed, check_decoded, widened
-from privsample_ppl.tables.reading.table import UNKNOWN
+from privsample_ppl.tables.values.rows import UNKNOWN
 
 # These search the cells of a block, which are joined as lines.
 _CLEAR_DECIMAL = {

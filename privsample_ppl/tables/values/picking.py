@@ -11,9 +11,9 @@ from privsample_ppl.tables.reading import ClientCells, limits
 from privsample_ppl.tables.reading.cells.distinct import DistinctCells
 from privsample_ppl.tables.reading.messages import listed
 from privsample_ppl.tables.reading.sheet import Sheet
-from privsample_ppl.tables.reading.table import ClientRows, ColumnType
 from privsample_ppl.tables.values import texts
 from privsample_ppl.tables.values.numbers import NumberColumn, check_marks
+from privsample_ppl.tables.values.rows import ClientRows, ColumnType
 
 
 @dataclass(frozen=True, repr=False, eq=False)

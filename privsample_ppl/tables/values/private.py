@@ -5,9 +5,9 @@ from collections.abc import Mapping, Sequence
 from privsample_ppl.errors import warn_of_client
 from privsample_ppl.tables.reading import ClientCells
 from privsample_ppl.tables.reading.cells.distinct import DistinctCells
-from privsample_ppl.tables.reading.table import ClientRows, ColumnType
 from privsample_ppl.tables.values.numbers import NumberColumn
 from privsample_ppl.tables.values.picking import by_client, complete_rows, find_features, scan
+from privsample_ppl.tables.values.rows import ClientRows, ColumnType
 
 
 def pick(table: ClientCells, types: Mapping[str, ColumnType]) -> ClientRows:

@@ -11,7 +11,6 @@ from privsample_ppl.tables.reading.cells.distinct import DistinctCells
 from privsample_ppl.tables.reading.cells.text import check_decoded
 from privsample_ppl.tables.reading.layout.names import find_column, spelling_like
 from privsample_ppl.tables.reading.messages import listed
-from privsample_ppl.tables.reading.table import KINDS, ClientRows, ColumnType
 from privsample_ppl.tables.values import texts
 from privsample_ppl.tables.values.numbers import NumberColumn
 from privsample_ppl.tables.values.picking import (
@@ -22,6 +21,7 @@ from privsample_ppl.tables.values.picking import (
     is_taken_in_order,
     scan,
 )
+from privsample_ppl.tables.values.rows import KINDS, ClientRows, ColumnType
 
 _ADD_THEM = " Add them with --all-columns (all_columns=True in Python)."
 

@@ -22,7 +22,7 @@ from privsample_ppl.tables.reading.cells.text import (
 )
 from privsample_ppl.tables.reading.cells.times import moment, readings
 from privsample_ppl.tables.reading.sheet import Categories
-from privsample_ppl.tables.reading.table import UNKNOWN, ColumnType
+from privsample_ppl.tables.values.rows import UNKNOWN, ColumnType
 
 _DAY = 86_400
 _PAIRS = (("false", "true"), ("no", "yes"), ("n", "y"), ("f", "t"), ("0", "1"))

@@ -27,10 +27,10 @@ from privsample_ppl.tables.reading.layout.names import split_ids
 from privsample_ppl.tables.reading.layout.rows import num_named
 from privsample_ppl.tables.reading.options import ReadRequest
 from privsample_ppl.tables.reading.sheet import Sheet
-from privsample_ppl.tables.reading.table import UNKNOWN, ColumnType
 from privsample_ppl.tables.values import texts
 from privsample_ppl.tables.values.numbers import NumberColumn
 from privsample_ppl.tables.values.picking import find_features
+from privsample_ppl.tables.values.rows import UNKNOWN, ColumnType
 
 _TOP = 2**20  # characters, in which the header lies
 
@@ -61,7 +61,7 @@ def read_untrusted(source: Any, types: Mapping[str, ColumnType], options: Option
         names = [*types, *ReadRequest(options).known_names]
         sheet, num_malformed = _by_line(source, [*names, *map(files.as_text, names)], every_row)
     else:
-        request = ReadRequest(every_row, is_private=False, public_columns=list(types))
+        request = ReadRequest(every_row, public_columns=list(types))
         sheet, num_malformed = formats.read_sheet(source, request), 0
     id_names = split_ids(options.id_names, sheet.header)
     ids = sheet.need_each([_as_written(sheet, name) for name in id_names])

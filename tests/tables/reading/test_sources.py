@@ -106,9 +106,13 @@ def test_reading_imports_nothing_heavy(file):
     subprocess.run([sys.executable, "-c", code, file(TEXT)], check=True)
 
 
-def test_the_widest_whole_numbers_and_binary_labels_are_read():
+@pytest.mark.skipif(not hasattr(pl, "UInt128"), reason="older Polars lacks the type")
+def test_the_widest_whole_numbers_are_read():
     ids = pl.Series([2**100, 1], dtype=pl.UInt128)
     assert read_private(pl.DataFrame({"id": ids}), Options("id")).ids == (1, 2**100)
+
+
+def test_binary_labels_are_text():
     towns = pa.array([b"Ely", "Málaga".encode(), None])
     for source in (pa.table({"town": towns}), pa.table({"town": towns.dictionary_encode()})):
         table = Reader().public_cells(source, all_columns=True)

@@ -1,5 +1,6 @@
 """From rows of text to a `Sheet`, for formats that are read row by row."""
 
+import operator
 from collections.abc import Iterable, Iterator, Sequence
 from functools import partial
 from itertools import islice
@@ -33,7 +34,7 @@ def grid_sheet(
     check_size(name, expected_rows or 0, width)
     remaining = _checked(name, rows, width, keeps_empty=options.row_per_client)
     row_numbers, num_rows = [np.empty(0, int)], 0
-    columns: list[list[str | Sequence[str]]] = [[] for _ in header]
+    columns: list[list[_PackedCells]] = [[] for _ in header]
     with status("Reading", options.progress, expected_rows) as task:
         while block := list(islice(remaining, _CELLS_IN_A_BLOCK // width)):
             num_rows += len(block)
@@ -41,12 +42,12 @@ def grid_sheet(
             numbers, cells = zip(*block, strict=True)
             row_numbers.append(np.array(numbers))
             for blocks, own_cells in zip(columns, zip(*cells, strict=True), strict=True):
-                blocks.append(_packed(own_cells))
+                blocks.append(_PackedCells(own_cells))
             task.advance(len(block))
     return Sheet(
         name,
         [
-            SheetColumn(spellings, partial(map, _unpacked, blocks))
+            SheetColumn(spellings, partial(map, _PackedCells.unpack, blocks))
             for spellings, blocks in zip(header, columns, strict=True)
         ],
         np.concatenate(row_numbers),
@@ -72,12 +73,18 @@ def _checked(
             yield line, row[:width]
 
 
-def _packed(cells: Sequence[str]) -> str | Sequence[str]:
-    """Plain cells as one text, which takes about a tenth of their memory."""
-    joined = _SEPARATOR.join(cells)
-    is_plain = set(map(type, cells)) == {str} and joined.count(_SEPARATOR) == len(cells) - 1
-    return joined if is_plain else cells
+class _PackedCells:
+    """The cells of a column in one block, joined into one text to save most of their memory."""
 
+    def __init__(self, cells: Sequence[str]) -> None:
+        joined = _SEPARATOR.join(cells)
+        can_be_split = joined.count(_SEPARATOR) == len(cells) - 1
+        self._cells = joined if can_be_split else cells
+        # A workbook's cells are of kinds of `str`, such as `Typed`, which joining would lose.
+        types = list(map(type, cells))
+        self._types = None if set(types) == {str} else types
 
-def _unpacked(block: str | Sequence[str]) -> Sequence[str]:
-    return block.split(_SEPARATOR) if isinstance(block, str) else block
+    def unpack(self) -> Sequence[str]:
+        """The cells as they were."""
+        cells = self._cells.split(_SEPARATOR) if isinstance(self._cells, str) else self._cells
+        return cells if self._types is None else list(map(operator.call, self._types, cells))

@@ -35,11 +35,15 @@ def with_row_above(above: Row, columns: Sequence[Spellings]) -> list[Spellings]:
     above = padded(above[: len(columns)], len(columns))
     counts = Counter(spellings[0] for spellings in columns)
     is_grouped = num_filled(above) > 1
-    completed = []
+    completed: list[Spellings] = []
     for top, group, (name, *others) in zip(above, _groups(above), columns, strict=True):
-        full = f"{group} {name}".strip() if name else top
-        usual = full if name and is_grouped and counts[name] > 1 else name
-        completed.append((usual, full, name, *others))
+        if name:
+            full = f"{group} {name}".strip()
+            completed.append(
+                (full if is_grouped and counts[name] > 1 else name, full, name, *others)
+            )
+        else:
+            completed.append(("", top if is_grouped else ""))
     return completed
 
 

@@ -1,4 +1,4 @@
-"""What the reader returns: rows of numbers grouped by client, and the type of each column."""
+"""Rows of numbers grouped by client, and the type of each column."""
 
 import math
 from dataclasses import dataclass, replace
@@ -73,6 +73,3 @@ class ClientRows:
         """The table of the clients that a mask chooses, without their ids."""
         values, counts = self.values[np.repeat(chosen, self.counts)], self.counts[chosen]
         return replace(self, values=values, counts=counts, clients=None)
-
-
-Table = ClientRows
