@@ -30,6 +30,8 @@ if TYPE_CHECKING:
         PureLDP,
         ShuffledDP,
     )
+    from privsample_ppl.studies.rounds import Round
+    from privsample_ppl.studies.study import Study
     from privsample_ppl.universes import Neighborhood, Universe
 
 _HOMES = {
@@ -52,8 +54,10 @@ _HOMES = {
     "RefreshNUTS": "mcmc.numpyro_kernels",
     "RefreshSlice": "mcmc.numpyro_kernels",
     "Release": "mechanisms",
+    "Round": "studies.rounds",
     "Samples": "clients.points.samples",
     "ShuffledDP": "privacy.notions",
+    "Study": "studies.study",
     "Universe": "universes",
     "UtilityWarning": "errors",
     "diagnose": "diagnostics.chains.diagnosis",
@@ -81,8 +85,10 @@ __all__ = [
     "RefreshNUTS",
     "RefreshSlice",
     "Release",
+    "Round",
     "Samples",
     "ShuffledDP",
+    "Study",
     "Universe",
     "UtilityWarning",
     "diagnose",

@@ -22,7 +22,7 @@ LAYERS = """
     diagnostics.exact diagnostics.audit_scores diagnostics.audits diagnostics.plots
     diagnostics.chains diagnostics.paper
     diagnostics bayes tables.reading tables.values tables.writing tables.model tables.mechanism_file
-    tables.fitting tables.evaluation tables cli
+    tables.fitting tables.evaluation tables studies cli
 """.split()  # noqa: SIM905
 
 

@@ -1,0 +1,152 @@
+"""From a client's arguments to the arrays of a compiled program.
+
+Only shapes and Python values are remembered from one client to the next. They choose the program,
+and each client's numbers enter it as arguments.
+"""
+
+import functools
+import math
+from collections.abc import Callable, Mapping
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+from numpy.typing import NDArray
+
+from privsample_ppl.bayes.hierarchies.joint import Arrays, Constants, JointModel, Layout, depends_on
+from privsample_ppl.bayes.hierarchies.padding import Padding, lengthened
+from privsample_ppl.bayes.hierarchies.scores import MAX_OWN, ClientArrays
+from privsample_ppl.bayes.hierarchies.stand_ins import StandIns
+from privsample_ppl.bayes.space import size
+
+_MAX_REMEMBERED = 4096  # kinds of client, by their shapes
+
+Signature = tuple[tuple[str, tuple[int, ...], np.dtype], ...]  # each array's name, shape and dtype
+
+
+class Case(NamedTuple):
+    """A client or a stand-in, ready to be scored. Cases with equal keys share a program."""
+
+    key: tuple[Layout, Signature]
+    arrays: ClientArrays
+
+
+class Intake:
+    """Reads the arguments of the clients and stand-ins of one model."""
+
+    def __init__(self, joint: JointModel, stand_ins: StandIns, public: Layout) -> None:
+        self._joint, self._stand_ins, self._public = joint, stand_ins, public
+        self._padding = Padding(joint, stand_ins)
+        self._layouts = functools.lru_cache(_MAX_REMEMBERED)(self._find_layouts)
+        self._reader = functools.lru_cache(_MAX_REMEMBERED)(self._make_reader)
+
+    def client(self, arguments: Mapping[str, Any], pads: bool) -> Case | None:
+        """A client's case, or None if it has no outcomes. Data that do not fit raise an error."""
+        if not isinstance(arguments, Mapping):
+            raise TypeError(
+                f"Expected a dict of the model's arguments; got {type(arguments).__name__}."
+            )
+        if not arguments:
+            return None
+        arrays, constants = self._stand_ins.separate(arguments)
+        given = [value for name, value in arrays.items() if name not in self._stand_ins.names]
+        if given and not any(value.size for value in given):
+            return None
+        outcomes = jax.device_get(self._reader(_signature(arrays), constants)(arrays))
+        covariates = {name: arrays[name] for name in arrays if name in self._stand_ins.names}
+        return self._case(covariates, constants, outcomes, pads)
+
+    def stand_in(self, covariates: Mapping[str, Any]) -> Case | None:
+        """A stand-in's case, or None if it has no rows."""
+        if self._stand_ins.num_rows(covariates) == 0:
+            return None
+        return self._case(*self._stand_ins.separate(covariates), None, pads=True)
+
+    def _case(
+        self, covariates: Arrays, constants: Constants, outcomes: Arrays | None, pads: bool
+    ) -> Case:
+        plain, padded = self._layouts(_signature(covariates), constants, pads)
+        layout, padding = padded or plain, 0
+        if padded:
+            arguments = {**covariates, **dict(constants)}
+            num_rows = self._stand_ins.num_rows(arguments) or 0
+            padding = self._padding.length(num_rows) - num_rows
+            longer = self._padding.pad(arguments, num_rows + padding)
+            covariates = {name: longer[name] for name in covariates}
+        values = {}
+        for (name, shape), dtype in zip(plain.outcomes, plain.outcome_types, strict=True):
+            value = np.zeros(shape) if outcomes is None else outcomes[name]
+            values[name] = lengthened(
+                _as_drawn(name, value, shape, dtype), dict(layout.outcomes)[name]
+            )
+        arrays = ClientArrays(covariates, values, outcomes is not None, padding)
+        return Case((layout, _signature(covariates)), arrays)
+
+    def _find_layouts(
+        self, signature: Signature, constants: Constants, pads: bool
+    ) -> tuple[Layout, Layout | None]:
+        """The layout of such covariates as they are, and after padding if that is safe."""
+        covariates = _zeros(signature)
+        plain = self._joint.layout(covariates, constants)
+        if plain.shared != self._public.shared:
+            raise ValueError(
+                f"Expected the shared sites {dict(self._public.shared)} with any covariates; got "
+                f"{dict(plain.shared)}. A site with a value for each row cannot be shared."
+            )
+        if _num_own(plain) > MAX_OWN:
+            raise ValueError(
+                f"Expected at most {MAX_OWN} numbers in a client's own sites; got "
+                f"{_num_own(plain):,}. Use fewer of its rows, or integrate some sites out."
+            )
+        return plain, self._padding.layout(plain, covariates) if pads else None
+
+    def _make_reader(
+        self, signature: Signature, constants: Constants
+    ) -> Callable[[Arrays], Arrays]:
+        """A program that gives the values of the observed sites, for arguments of these shapes."""
+        arrays, stand_ins = _zeros(signature), self._stand_ins
+        names = {*arrays, *dict(constants)}
+        if missing := stand_ins.names - names:
+            raise ValueError(f"Expected the stand-ins' arguments; got none for {sorted(missing)}.")
+
+        def read(arguments: Arrays) -> Arrays:
+            return self._joint.read_outcomes(arguments, constants)
+
+        def is_outcome(name: str) -> bool:
+            return name in arrays and depends_on(
+                lambda own: read(arrays | {name: own}), arrays[name]
+            )
+
+        # Simulations lack these arguments, and would otherwise silently run another model.
+        for name in names - stand_ins.names - set(self._joint.observed):
+            if not is_outcome(name):
+                raise ValueError(
+                    f"Expected covariates that the stand-ins have too; got {name!r}, which they "
+                    "lack and which no site observes."
+                )
+        return jax.jit(read)
+
+
+def _signature(arrays: Arrays) -> Signature:
+    return tuple((name, array.shape, array.dtype) for name, array in arrays.items())
+
+
+def _zeros(signature: Signature) -> dict[str, NDArray]:
+    return {name: np.zeros(shape, dtype) for name, shape, dtype in signature}
+
+
+def _num_own(layout: Layout) -> int:
+    return size(layout.own_free) + size(layout.discrete)
+
+
+def _as_drawn(name: str, value: NDArray, shape: tuple[int, ...], dtype: np.dtype) -> NDArray:
+    """Outcomes in the shape and dtype of simulated ones, from which nothing may tell them."""
+    if value.shape != shape and not value.size == math.prod(shape) == 1:
+        raise ValueError(
+            f"Expected data of the shape {shape} at {name!r}, which is what the model draws there; "
+            f"got {value.shape}. Put that site in a plate whose size comes from a covariate."
+        )
+    converted = value.astype(dtype).reshape(shape)
+    if dtype.kind != "f" and not (converted == value).all():
+        raise ValueError(f"Expected whole numbers at {name!r}; got fractions or missing values.")
+    return converted

@@ -1,0 +1,141 @@
+"""Padding a client's rows to one of a few lengths, so that few programs are compiled.
+
+The last row is repeated, and the outcomes of the repeats are left out of the density. That is right
+only if no row depends on later rows or on their number. So each length is tried first, on made-up
+covariates. Whether a client is padded depends on its own shapes, and on no other client.
+"""
+
+import functools
+from collections.abc import Mapping
+from dataclasses import replace
+from typing import Any
+
+import jax
+import numpy as np
+from jax import Array
+from numpy.typing import NDArray
+
+from privsample_ppl.bayes.hierarchies.joint import Arrays, JointModel, Layout, OwnValues
+from privsample_ppl.bayes.hierarchies.stand_ins import StandIns
+from privsample_ppl.bayes.space import Shapes, size, split
+from privsample_ppl.compiling.programs import compiled
+
+_MAX_SHORTEST = 8  # rows. The shortest padded length is this, or that of the longest stand-in.
+
+
+class Padding:
+    """Decides how far rows are padded, and checks that this leaves the density unchanged."""
+
+    def __init__(self, joint: JointModel, stand_ins: StandIns) -> None:
+        self._joint, self._stand_ins = joint, stand_ins
+        self._shortest = min(_MAX_SHORTEST, stand_ins.num_rows(stand_ins.longest) or 1)
+        self._masked_layout = functools.cache(self._find_masked_layout)
+
+    def length(self, num_rows: int) -> int:
+        """The number of rows after padding."""
+        length = self._shortest
+        while length < num_rows:
+            length *= 2
+        return length
+
+    def pad(self, covariates: Mapping[str, Any], length: int) -> dict[str, Any]:
+        """These covariates with `length` rows."""
+        padded = dict(covariates)
+        for name in self._stand_ins.row_names:
+            if name in self._stand_ins.counts:
+                padded[name] = np.array(length)
+            else:
+                padded[name] = lengthened(padded[name], (length, *padded[name].shape[1:]))
+        return padded
+
+    def layout(self, plain: Layout, covariates: Arrays) -> Layout | None:
+        """The layout of a client after padding, or None if it must not be padded."""
+        try:
+            num_rows = self._stand_ins.num_rows({**covariates, **dict(plain.constants)})
+            if not num_rows:
+                return None
+            made_up = self._stand_ins.made_up(num_rows)
+            arrays, constants = self._stand_ins.separate(made_up)
+            shapes = [{name: each[name].shape for name in each} for each in (arrays, covariates)]
+            if constants != plain.constants or shapes[0] != shapes[1]:
+                return None
+            length = self.length(num_rows)
+            padded = self._masked_layout(length)
+            if length == num_rows:
+                return padded
+            longer = self._stand_ins.separate(self.pad(made_up, length))[0]
+            is_safe = self._agree(plain, arrays, padded, longer, length - num_rows)
+        except Exception:  # The model need not run with rows that it was not written for.
+            return None
+        return padded if is_safe else None
+
+    def _find_masked_layout(self, length: int) -> Layout:
+        """The layout for so many rows, with the axes that grow when a row is added."""
+        layout, longer = (
+            self._joint.layout(*self._stand_ins.separate(self._stand_ins.made_up(rows)))
+            for rows in (length, length + 1)
+        )
+        axes = [
+            (name, axis)
+            for (name, shape), (_, grown) in zip(layout.terms, longer.terms, strict=True)
+            for axis in range(len(shape))
+            if grown[axis] == shape[axis] + 1
+        ]
+        return replace(layout, row_axes=tuple(dict(axes).items()))
+
+    def _agree(
+        self, plain: Layout, covariates: Arrays, padded: Layout, longer: Arrays, padding: int
+    ) -> bool:
+        """Whether the true rows have the same terms with padding, and no others are counted."""
+        counted = {name: list(shape) for name, shape in padded.terms}
+        for name, axis in padded.row_axes:
+            counted[name][axis] -= padding
+        if counted != {name: list(shape) for name, shape in plain.terms}:
+            return False
+        shared = np.random.default_rng(0).uniform(-0.5, 0.5, size(plain.shared_free))
+        own, outcomes, terms = jax.device_get(_simulated(self._joint, padded, shared, longer))
+        own = OwnValues(
+            _shortened_flat(own.free, padded.own_free, plain.own_free),
+            _shortened_flat(own.discrete, padded.discrete, plain.discrete),
+        )
+        outcomes = {name: _shortened(outcomes[name], shape) for name, shape in plain.outcomes}
+        expected = _terms(self._joint, plain, shared, covariates, own, outcomes)
+        return terms.keys() == expected.keys() and all(
+            np.isfinite(terms[name]).all()
+            and np.allclose(_shortened(terms[name], term.shape), term, rtol=2e-5, atol=2e-5)
+            for name, term in expected.items()
+        )
+
+
+def lengthened(array: NDArray, shape: tuple[int, ...]) -> NDArray:
+    """`array` in a larger shape, with its last entries repeated."""
+    for axis, (length, wanted) in enumerate(zip(array.shape, shape, strict=True)):
+        if wanted != length:
+            array = (
+                array.take(np.arange(wanted), axis, mode="clip")
+                if length
+                else np.zeros(shape, array.dtype)
+            )
+    return array
+
+
+def _shortened(array: NDArray, shape: tuple[int, ...]) -> NDArray:
+    return array[tuple(map(slice, shape))]
+
+
+def _shortened_flat(flat: NDArray, shapes: Shapes, shorter: Shapes) -> Any:
+    sites = split(shapes, flat)
+    return np.concatenate(
+        [flat[:0], *(_shortened(sites[name], shape).ravel() for name, shape in shorter)]
+    )
+
+
+@compiled(0, 1)
+def _simulated(joint: JointModel, layout: Layout, shared: Array, covariates: Arrays) -> Any:
+    own, outcomes = joint.simulate(layout, shared, covariates, jax.random.key(0))
+    return own, outcomes, joint.log_terms(layout, shared, covariates, own, outcomes)
+
+
+@compiled(0, 1)
+def _terms(joint: JointModel, layout: Layout, *values: Any) -> dict[str, Array]:
+    return joint.log_terms(layout, *values)
