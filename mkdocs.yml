@@ -26,6 +26,7 @@ nav:
       - tables.md
   - Analyse releases:
       - population.md
+      - studies.md
       - inference.md
   - Check the results:
       - utility.md
