@@ -1,6 +1,9 @@
 import random as standard_random
 
+import jax
+import jax.numpy as jnp
 import numpy as np
+import numpyro.distributions as dist
 import pandas as pd
 import pytest
 from scipy import stats
@@ -195,3 +198,36 @@ def test_a_sampler_may_derive_its_randomness_from_our_generator(sampler):
     reference = as_reference(NumPyDensity(np.sum, sampler=sampler))
     draws = [reference.draw(np.random.default_rng(seed), 100) for seed in range(3)]
     assert len(np.unique(draws)) == 300
+
+
+class Wrapped(dist.Normal):
+    """A NumPyro class that draws in NumPy, from the generator that `source` makes of its key."""
+
+    def __init__(self, source, has_callback=True):
+        self.source, self.has_callback = source, has_callback
+        super().__init__()
+
+    def sample(self, key, sample_shape=()):
+        def draw(words):
+            return np.float32(self.source(words).normal(size=sample_shape))
+
+        if not self.has_callback:
+            return jnp.asarray(draw(None))
+        result = jax.ShapeDtypeStruct(sample_shape, "float32")
+        return jax.pure_callback(draw, result, jax.random.key_data(key), vmap_method="sequential")
+
+
+@pytest.mark.parametrize("has_callback", [True, False])
+def test_a_numpyro_reference_must_draw_from_its_key_alone(has_callback):
+    with pytest.raises(ValueError, match="all of its randomness"):
+        as_reference(Wrapped(lambda words: np.random, has_callback))
+
+
+def test_a_callback_may_draw_from_its_key_and_is_checked_each_time():
+    turned = []
+    law = Wrapped(lambda words: OWN if turned else np.random.default_rng(np.asarray(words)))
+    reference = as_reference(law)
+    assert len(set(reference.draw(np.random.default_rng(0), 8))) == 8
+    turned.append(True)
+    with pytest.raises(ValueError, match="all of its randomness"):
+        reference.draw(np.random.default_rng(0), 8)

@@ -15,6 +15,7 @@ from numpy.typing import NDArray
 from numpyro.distributions import Distribution, constraints
 from scipy.special import softmax
 
+from privsample_ppl.clients.adapters.samplers import check_repeated, global_states
 from privsample_ppl.clients.in_jax.batches import element
 from privsample_ppl.clients.in_jax.densities import log_density
 from privsample_ppl.clients.in_jax.intake import Client, against, as_client, wrong_event_shape
@@ -30,6 +31,7 @@ from privsample_ppl.compiling.devices import for_each_client
 from privsample_ppl.compiling.keys import as_key, as_narrow_key, needs_narrow_key
 from privsample_ppl.compiling.packing import Packed, is_plain, pack
 from privsample_ppl.compiling.programs import compiled
+from privsample_ppl.compiling.tracing import primitives
 from privsample_ppl.privacy.randomness import KEY_WORDS
 
 MAX_CATEGORIES = 2048  # in the default metric
@@ -72,18 +74,30 @@ class JaxLaw(Law):
     def as_reference(self) -> Reference:
         if self._distribution is None:
             return super().as_reference()
-        return JaxReference(self._distribution, take_reference(self._distribution))
+        before = global_states()
+        reference = JaxReference(self._distribution, take_reference(self._distribution))
+        # A sampler that calls NumPy's generator while it is recorded would repeat that one draw.
+        if reference.calls_python or global_states() != before:
+            key = jax.random.key(0)
+            check_repeated(self.name, *(self._distribution.sample(key, (16,)) for _ in range(2)))
+        return reference
 
 
 class JaxReference(Reference):
-    """A NumPyro distribution as a reference. A finite one lists its outcomes."""
+    """A NumPyro distribution as a reference. A finite one lists its outcomes.
+
+    Attributes:
+        calls_python: Whether its sampler has a callback, which might draw from anything. All its
+            candidates are then drawn twice, and must be the same.
+    """
 
     has_density = True
     is_in_jax = True
 
     def __init__(self, given: Distribution, packed: Packed) -> None:
         self._packed = self._sampled = packed
-        self._is_for_shuffling = False
+        self._name, self._is_for_shuffling = type(given).__name__, False
+        self.calls_python = not is_plain(given) and _sampler_calls_python(packed)
         self.event_shape, self.is_discrete = given.event_shape, bool(given.is_discrete)
         self._is_finite = bool(given.has_enumerate_support) and not given.event_shape
         self._is_unordered = isinstance(given, dist.CategoricalLogits | dist.CategoricalProbs)
@@ -115,6 +129,12 @@ class JaxReference(Reference):
 
     def draw_for_each(self, key_words: NDArray, count: int) -> Array:
         """`count` draws for each row of `key_words`, left on the devices that made them."""
+        draws = self._draw_once(key_words, count)
+        if self.calls_python:
+            check_repeated(self._name, np.asarray(draws), self._draw_once(key_words, count))
+        return draws
+
+    def _draw_once(self, key_words: NDArray, count: int) -> Array:
         if not self._is_for_shuffling:
             return _draw_candidates(self._sampled, key_words, count, False)
         with jax.enable_x64(True):
@@ -173,6 +193,11 @@ class _BatchSampler:
                 "Use ClipMechanism, or fit the model as usual and pass Samples(draws)."
             ) from None
         return np.asarray(draws).reshape(NUM_DRAWS, -1, *self._batch.event_shape)
+
+
+def _sampler_calls_python(reference: Packed) -> bool:
+    operations = primitives(lambda packed: packed.unpack().sample(jax.random.key(0)), reference)
+    return bool(operations & {"pure_callback", "io_callback", "buffer_callback"})
 
 
 def _key_words(random: Generator) -> NDArray:

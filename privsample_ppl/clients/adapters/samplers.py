@@ -13,7 +13,7 @@ from typing import Any
 
 import numpy as np
 from numpy.random import Generator
-from numpy.typing import NDArray
+from numpy.typing import ArrayLike, NDArray
 
 # From a generator and a count to that many draws, one along the first axis.
 Sampler = Callable[[Generator, int], Any]
@@ -50,31 +50,37 @@ class RepeatableSampler:
         random = np.random.default_rng(0)
         self(random, max(2, _TRIAL_NUMBERS // numbers_per_draw))
         if _state(random) == _state(np.random.default_rng(0)):
-            raise ValueError(self._refusal("it does not use that generator"))
+            raise ValueError(_refusal(self._name, "it does not use that generator"))
 
     def __call__(self, random: Generator, count: int) -> NDArray:
         if count not in self._tried_counts:
             return self._drawn_twice(random, count)
-        before = _global_states()
+        before = global_states()
         draws = self._sampler(random, count)
         # Another thread may have moved them, so that alone is no proof.
-        return draws if _global_states() == before else self._drawn_twice(random, count)
+        return draws if global_states() == before else self._drawn_twice(random, count)
 
     def _drawn_twice(self, random: Generator, count: int) -> NDArray:
         twin = copy.deepcopy(random)
         draws = self._sampler(random, count)
-        if not np.array_equal(draws, self._sampler(twin, count), equal_nan=True):
-            raise ValueError(self._refusal("it gave other draws from the same state of it"))
+        check_repeated(self._name, draws, self._sampler(twin, count))
         self._tried_counts.add(count)
         return draws
 
-    def _refusal(self, finding: str) -> str:
-        return (
-            "Expected a reference that takes all of its randomness from the generator that it is "
-            f"given; got a {self._name}, and {finding}. A client's code could steer such draws. "
-            "Write `generator.normal(...)` in place of `np.random.normal(...)`, or pass public "
-            "draws as Samples(points)."
-        )
+
+def check_repeated(name: str, draws: ArrayLike, again: ArrayLike) -> None:
+    """Refuse the reference of this name, unless it drew alike twice from the same randomness."""
+    if not np.array_equal(draws, again, equal_nan=True):
+        raise ValueError(_refusal(name, "it gave other draws from the same state of it"))
+
+
+def _refusal(name: str, finding: str) -> str:
+    return (
+        "Expected a reference that takes all of its randomness from the generator or key that it "
+        f"is given; got a {name}, and {finding}. A client's code could steer such draws. Write "
+        "`generator.normal(...)` or `jax.random.normal(key, ...)` in place of "
+        "`np.random.normal(...)`, or pass public draws as Samples(points)."
+    )
 
 
 def _state(random: Generator) -> bytes:
@@ -82,7 +88,7 @@ def _state(random: Generator) -> bytes:
     return pickle.dumps(random.bit_generator)
 
 
-def _global_states() -> tuple[bytes, Any]:
+def global_states() -> tuple[bytes, Any]:
     """The states of NumPy's and of Python's global generators."""
     return pickle.dumps(np.random.get_state(legacy=False)), standard_random.getstate()
 
