@@ -112,7 +112,7 @@ class FileFormat(Generic[RecordT]):
                 raise ValueError(f'Expected "format": "{self.name}".')
             version = whole_number("version", document.pop("version", None), 1, _MAX_INDEX)
             if version in self.versions:
-                record: RecordT = as_record(document, self.versions[version])
+                record = msgspec.convert(document, self.versions[version], dec_hook=_array)
                 if self.version_of and (own := self.version_of(record)) != version:
                     raise ValueError(f"Expected version {own} for this content; got {version}.")
                 return record
@@ -144,12 +144,9 @@ class FileFormat(Generic[RecordT]):
         return text
 
 
-def as_record(document: Any, kind: type[RecordT] | UnionType) -> RecordT:
-    """The checked record of this class from plain dicts and lists, or a `ValueError`."""
-    try:
-        return msgspec.convert(document, kind, dec_hook=_array)
-    except msgspec.ValidationError as error:  # In msgspec 0.19 it is no ValueError.
-        raise ValueError(str(error)) from None
+def as_record(document: Any, kind: type[RecordT]) -> RecordT:
+    """The checked record of this class, from plain dicts and lists."""
+    return msgspec.convert(document, kind, dec_hook=_array)
 
 
 def digest(record: Record) -> str:
