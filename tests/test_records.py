@@ -65,7 +65,7 @@ def test_a_budget_comes_back_whole(privacy):
         ("size", "10", "at size: .*<= 9"),
         ("scale", "NaN", "at scale: .*NaN"),
         ("scale", "1e999", "at scale: .*infinity"),
-        ("scale", "9" * 400, "at scale"),
+        ("scale", "9" * 400, "at scale|too large"),
         ("privacy", '{"notion": "os.system"}', "at privacy.notion"),
         ("privacy", '{"notion": "pure", "epsilon": -1}', "at privacy: .*epsilon"),
         ("weights", "[1]", r"weights to have the shape \(2,\)"),

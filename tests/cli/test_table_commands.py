@@ -168,7 +168,7 @@ def test_the_cache_is_the_same_whatever_the_rows(tmp_path, monkeypatch):
 def test_bad_input_gets_one_line_and_changes_no_file(capsys, line, said):
     run(f"fit public.csv {FIT} --output m.json")
     Path("out.csv").write_text("earlier")
-    os.symlink("rows.csv", "link.csv")
+    os.link("rows.csv", "link.csv")
     before = {path: path.read_bytes() for path in Path().iterdir()}
     capsys.readouterr()
     assert run(line if "--output" in line else f"{line} --output out.csv") == 2

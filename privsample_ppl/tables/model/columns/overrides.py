@@ -8,7 +8,7 @@ from typing import Any
 
 from privsample_ppl.errors import real_number
 from privsample_ppl.tables.model.columns.features import KINDS, LEVELLED_KINDS, SECONDS
-from privsample_ppl.tables.reading.cells import as_cell, tidy
+from privsample_ppl.tables.reading.cells.text import as_cell, tidy
 from privsample_ppl.tables.reading.cells.times import readings
 from privsample_ppl.tables.reading.options import Name
 
