@@ -13,6 +13,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import privsample_ppl as ps
+from privsample_ppl.cli import main
 
 pytestmark = pytest.mark.filterwarnings("ignore::privsample_ppl.ClientWarning")
 
@@ -174,3 +175,23 @@ def test_ids_rows_and_types_follow_neither_cells_nor_the_mechanism(save, templat
 
     check()
     assert min(seen.values()) >= 3, seen
+
+
+def test_the_command_writes_nothing_until_the_owner_settles_a_doubt(templates, file, capsys):
+    rows, mechanism = file("x\nx;y\na;b\nb;a\n"), file(templates["category"], "file.json")
+    output = rows.with_name("out.csv")
+    command = [
+        "release",
+        rows,
+        "--mechanism-file",
+        mechanism,
+        "--row-per-client",
+        "--output",
+        output,
+    ]
+    assert main(list(map(str, command))) == 2
+    assert "--header-row" in capsys.readouterr().err
+    assert not output.exists()
+    for flag, num_rows in ("1", 3), ("2-3", 1):
+        assert main([*map(str, command), "--header-row", flag]) == 0
+        assert len(pd.read_csv(output)) == num_rows

@@ -155,8 +155,8 @@ def _text(cell: Any) -> str:
     if isinstance(value, datetime.datetime) and _is_duration(cell):
         from openpyxl.utils.datetime import to_excel
 
-        value = datetime.timedelta(days=to_excel(value, cell.parent.parent.epoch))
-        value = datetime.timedelta(seconds=round(value.total_seconds(), 3))
+        days = to_excel(value, cell.parent.parent.epoch)
+        value = datetime.timedelta(milliseconds=round(days * 86_400_000))
     text = as_cell(value)
     # An id such as 007 is often the number 7 with the format 000.
     if text.isdigit() and cell.data_type == "n" and set(cell.number_format) == {"0"}:
