@@ -71,15 +71,20 @@ class NumberColumn:
         values[texts if self._are_codes else []] = UNKNOWN
         return values
 
-    def check(self, source: str) -> None:
-        """Refuse the column if it holds text, or numbers in two units."""
+    def check(self, source: str, row_of_units: int | None) -> None:
+        """Refuse text, or numbers in two units. `row_of_units` may belong to the header."""
         if self.text and not self._are_codes:
             where = f"{source}, row {self.text[0]}, column {self.name!r}"
             check_decoded(where, self.text[1])
             mark = f" with the decimal mark {self._decimal!r}" if self._decimal else ""
+            remedy = "Correct the cell or empty it."
+            if self.text[0] == row_of_units:
+                remedy += (
+                    f" If the row holds units, add --header-row {row_of_units - 1}-{row_of_units} "
+                    "instead (header_row= in Python)."
+                )
             raise ValueError(
-                f"{where}: expected a number{mark}; got {self.text[1][:80]!r}. "
-                "Correct the cell or empty it."
+                f"{where}: expected a number{mark}; got {self.text[1][:80]!r}. {remedy}"
             )
         # 0.45 may stand beside 45%, and 12 beside $12. But 45 beside 45% is in doubt.
         is_clear = self.unit != "seconds" and (self.unit != "%" or self._largest_plain <= 1)

@@ -80,7 +80,7 @@ def by_client(
     sheet, options = table.sheet, table.options
     numeric = [each.reader for each in scanned if isinstance(each.reader, NumberColumn)]
     for column in sorted(numeric, key=lambda column: column.text or (np.inf, "")):
-        column.check(sheet.name)
+        column.check(sheet.name, sheet.header_row and sheet.header_row + 1)
     if options.decimal is None:
         check_marks(sheet.name, numeric, sheet.usual_mark)
 

@@ -128,3 +128,22 @@ def test_a_level_that_two_columns_share_is_no_id():
     for name in ("number", "Patient_Number", "('patient', 'number')"):
         with pytest.raises(ValueError, match="both the client column"):
             reader.private(frame, [name])
+
+
+def test_a_wide_row_that_holds_the_name_of_the_ids_does_not_move_them(file):
+    path = file("id,diagnosis,pulse,\na,id,,x\nb,gout,71,\nc,asthma,72,\n")
+    with pytest.raises(ValueError, match="either could be the header"):
+        read_private(path, Options("id"))
+
+
+@pytest.mark.parametrize("first", [",,absent", "Ann,Leeds,late"])
+@pytest.mark.parametrize("last", ["72,90,", "72,90,left"])
+def test_a_remark_in_a_column_without_a_name_costs_no_client_its_row(file, first, last):
+    with pytest.raises(ValueError, match=r"expected 2 cells|no column 'pulse'"):
+        Reader(row_per_client=True).private(file(f"pulse,steps,\n{first}\n{last}\n"), ["pulse"])
+
+
+@pytest.mark.filterwarnings("ignore::privsample_ppl.ClientWarning")
+def test_the_error_for_a_row_of_units_gives_the_flag(file):
+    with pytest.raises(ValueError, match=r"expected a number.*--header-row 2-3"):
+        Reader(row_per_client=True).private(file("Ward\nx,y\n(kg),(n)\n1,2\n"), ["x"])

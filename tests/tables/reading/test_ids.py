@@ -132,3 +132,13 @@ def test_ratings_that_look_like_summaries_are_kept_as_the_message_says(file):
         Reader(row_per_client=True).private_cells(path, types)
     table = Reader(row_per_client=True, keep_text=levels[:2]).private_cells(path, types)
     assert table.values.ravel().tolist() == [0, 1, 2]
+
+
+def test_text_among_the_numbers_does_not_hide_a_swallowed_row(file):
+    path = file('pulse,age,note\n70,4,"\n71,n.k.,"\n72,6,x\n')
+    with pytest.raises(ValueError, match="row 2: quotation marks"):
+        read_private(path, Options(row_per_client=True))
+
+
+def test_binary_ids_stay_apart():
+    assert len(clients(b"\x01", b"\x01 ", b"\t\x01", b"\xff")) == 4

@@ -125,7 +125,7 @@ def test_a_new_format_is_one_function_and_one_entry(file, monkeypatch):
             frame = pd.DataFrame(map(json.loads, lines))
         return frame_sheet(file.name, frame, request.options)
 
-    toy = formats.FileFormat(read, starts=(b'{"',), suffixes=(".jsonl",))
+    toy = formats.TableFormat(read, starts=(b'{"',), suffixes=(".jsonl",))
     monkeypatch.setattr(formats, "FORMATS", [*formats.FORMATS, toy])
     text = FRAME.to_json(orient="records", lines=True).encode()
     assert_read(file(b" " + text, "by_name.JSONL"))

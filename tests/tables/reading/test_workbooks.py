@@ -87,8 +87,10 @@ ANSWERS = [["age", "height"], [45, 170]]
         {"Sheet2": [["Author:", "Ann"], ["Version:", 2]]},
         {"Read me first": [["item", "detail"], ["version", 2]]},
         {"Sheet2": [["name", "least", "most"], ["age", 0, 120], ["height", 50, 250]]},
+        {"Info": [["year", 2024], ["wave", 2], ["people", 6]]},
+        {"Notes2": [["no", "note"], [1, "late"], [2, "lost"]]},
+        {"Sheet3": [["Author", "Ann"], ["Date", "May"], ["Version", 2]]},
     ],
-    ids=["empty", "prose", "form", "title", "codebook"],
 )
 def test_a_sheet_of_notes_is_passed_over(book, other):
     path = book(**other, Sheet1=ANSWERS)
@@ -103,6 +105,8 @@ def test_a_sheet_of_notes_is_passed_over(book, other):
         [["smoker"], ["no"]],
         [["job", "town"], ["cook", "Ely"]],
         [["what", "value"], ["age", 1], ["height", 2], ["age", 3]],
+        [["what", "value"], ["age", 1], ["height", 2]],
+        [["age"], ["would rather not say"]],
     ],
 )
 def test_only_the_owner_chooses_between_two_tables(book, rows):
@@ -128,7 +132,8 @@ def test_a_written_empty_row_is_a_client_and_a_formatted_one_at_the_end_is_none(
     formatted = (
         '<row r="7"><c r="A7" s="0"/></row><row r="9" ht="30" customHeight="1"/></sheetData>'
     )
-    assert count(book([("</sheetData>", formatted)], A=ANSWERS)) == 1
+    for middle in ([None, None], [1, 2]):
+        assert count(book([("</sheetData>", formatted)], A=[*ANSWERS, middle, [3, 4]])) == 3
 
 
 def test_an_escaped_carriage_return_is_one(book):
@@ -151,3 +156,11 @@ def test_a_duration_may_pass_24_hours(tmp_path, shown_as):
 def test_the_header_row_can_be_named(book):
     path = book(A=[["Ward", "North", "May"], *ANSWERS])
     assert Reader(header_row=2).private(path, ["age"]).values.tolist() == [[45]]
+
+
+@pytest.mark.parametrize("comment", ["fine", "pulse", "fever"])
+def test_no_cell_chooses_between_sheets_that_are_alike(book, comment):
+    names = ["id", "comment", "pulse"]
+    path = book(A=[names, ["p1", comment, None]], B=[[*names, "fever"], ["p2", "ok", 70, 1]])
+    with pytest.raises(ValueError, match="all have a table"):
+        read_private(path, Options("id"))

@@ -135,3 +135,8 @@ def test_a_cell_finds_its_level_in_either_precision(kind, stored):
     )
     np.testing.assert_array_equal(wide, narrow)
     assert np.isclose(wide.ravel(), public["dose"]).mean() > 0.5
+
+
+def test_a_list_of_mixed_types_rounds_no_cell():
+    assert read(np.float32(0.3), 1.5) == [0.3, 1.5]
+    assert read(np.timedelta64(2, "m"), "0:01") == [120, 60]

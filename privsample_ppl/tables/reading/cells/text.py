@@ -54,6 +54,8 @@ def as_cell(value: object) -> str:
         return _binary_as_text(value)
     if isinstance(value, np.float32 | np.float16):
         value = widened(np.array([value]))[0]
+    if isinstance(value, np.timedelta64):
+        value = datetime.timedelta(seconds=float(value / np.timedelta64(1, "s")))
     if isinstance(value, datetime.timedelta):
         minutes, seconds = divmod(abs(value.total_seconds()), 60)
         sign = "-" * (value.total_seconds() < 0)
@@ -71,10 +73,8 @@ def _without_trailing_zeros(digits: str) -> str:
 
 def _binary_as_text(value: bytes) -> str:
     """Arrow and Parquet often hold text as bytes. Other bytes are written as Python writes them."""
-    try:
-        return value.decode()
-    except UnicodeDecodeError:
-        return repr(value)
+    text = value.decode(errors="surrogateescape")
+    return text if text.isprintable() else repr(value)
 
 
 def widened(values: NDArray) -> NDArray:

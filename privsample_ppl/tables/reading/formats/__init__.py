@@ -13,7 +13,7 @@ from privsample_ppl.tables.reading.sheet import Sheet
 
 
 @dataclass(frozen=True)
-class FileFormat:
+class TableFormat:
     """How to recognise a kind of file, and how to read it.
 
     Attributes:
@@ -28,11 +28,11 @@ class FileFormat:
 
 
 FORMATS = [
-    FileFormat(workbooks.read, (b"PK\x03\x04",), (".xlsx", ".xlsm")),
-    FileFormat(parquet.read, (b"PAR1\x15",), (".parquet", ".pq")),
+    TableFormat(workbooks.read, (b"PK\x03\x04",), (".xlsx", ".xlsm")),
+    TableFormat(parquet.read, (b"PAR1\x15",), (".parquet", ".pq")),
 ]
-TEXT = FileFormat(delimited.read)  # for a file that is none of those
-_FOLDER = FileFormat(parquet.read_folder)
+TEXT = TableFormat(delimited.read)  # for a file that is none of those
+_FOLDER = TableFormat(parquet.read_folder)
 
 
 def read_sheet(source: Any, request: ReadRequest) -> Sheet:
@@ -44,7 +44,7 @@ def read_sheet(source: Any, request: ReadRequest) -> Sheet:
     return memory_sheet(source, request)
 
 
-def format_of(file: TableFile) -> FileFormat:
+def format_of(file: TableFile) -> TableFormat:
     """The format that a file's first bytes show, or else its name."""
     if file.is_folder:
         return _FOLDER

@@ -154,14 +154,17 @@ def _rows(
 def _swallows_rows(row: list[str], delimiter: str) -> bool:
     """Whether a cell of several lines is really rows between two stray marks, such as dittos.
 
-    Without the marks its last line is then a row like this one: as wide, and with numbers in the
-    same columns.
+    Without the marks its last line is then a row like this one: as wide, and with a number in one
+    of the same columns.
     """
     for at, cell in enumerate(row):
         first, *rest = (line.split(delimiter) for line in re.split(r"\r\n?|\n", cell))
         if rest and len(first) == len(row) - at and len(rest[-1]) == at + 1:
             others = [*rest[-1][:-1], "", *first[1:]]
             pairs = zip(row, others, strict=True)
-            if all(is_number(b) or number(b) is not None for a, b in pairs if is_number(a)):
+            under_numbers = [other for own, other in pairs if is_number(own)]
+            if not under_numbers or any(
+                is_number(c) or number(c) is not None for c in under_numbers
+            ):
                 return True
     return False

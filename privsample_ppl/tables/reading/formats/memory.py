@@ -36,13 +36,22 @@ def _holds_only(table: Any, row_type: type) -> bool:
 
 def _named_columns(table: Any) -> pd.DataFrame | None:
     """A table whose columns have names, as a DataFrame. None for anything else."""
-    if isinstance(table, pd.DataFrame | pd.Series | dict):
+    if isinstance(table, dict):
+        return pd.DataFrame({name: _unconverted(cells) for name, cells in table.items()})
+    if isinstance(table, pd.DataFrame | pd.Series):
         return pd.DataFrame(table)
     if _holds_only(table, Mapping):
         return pd.DataFrame(list(table), dtype=object)
     if hasattr(table, "column_names") and hasattr(table, "to_batches"):
         return from_arrow(table)
     return None if isinstance(table, list | tuple | np.ndarray) else _from_library(table)
+
+
+def _unconverted(cells: Any) -> Any:
+    """A list of mixed types as objects. In a common type, one cell could round another."""
+    if isinstance(cells, list | tuple) and len(set(map(type, cells))) > 1:
+        return np.fromiter(cells, object, len(cells))
+    return cells
 
 
 def _from_library(source: Any) -> pd.DataFrame | None:

@@ -26,9 +26,9 @@ from privsample_ppl.tables.reading.sheet import Sheet
 _FORMULA = re.compile(rb"<(?:\w+:)?f[ >/]")
 _NONZERO_RESULT = re.compile(rb"f><(?:\w+:)?v>(?!0<)[^<]")
 _ASKS_TO_CALCULATE = re.compile(rb"""fullCalcOnLoad=["'](?:1|true)""")
-_BARE_ROW = re.compile(rb'<row r="\d+" ?(?:/>|></row>)')
+_BARE_ROW = re.compile(rb'<row r="(\d+)" ?(?:/>|></row>)')
 
-_CONTROL_CHARACTER = re.compile(r"_x(00[01][0-9A-Fa-f])_")
+_ESCAPE = re.compile(r"_x(00[01][0-9A-Fa-f]|005[Ff])_")  # a control character, or "_"
 _LITERAL_IN_FORMAT = re.compile(r'"[^"]*"|\\.|\[[^]]*\]')
 
 
@@ -56,7 +56,7 @@ class _Workbook:
 
     def __init__(self, file: TableFile, stack: ExitStack) -> None:
         self._file, self._stack = file, stack
-        self._openpyxl = import_extra("openpyxl", "xlsx", file.name)
+        self._excel = import_extra("openpyxl", "xlsx", file.name).reader.excel
         with reporting_damage(file.name, "workbook"):
             self._archive = zipfile.ZipFile(stack.enter_context(file.open()))
         size = sum(member.file_size for member in self._archive.infolist())
@@ -70,50 +70,54 @@ class _Workbook:
                 and self._holds("workbook.xml", _ASKS_TO_CALCULATE)
                 and not self._holds("worksheets/", _NONZERO_RESULT)
             )
-            self._stores_bare_rows = self._holds("worksheets/", _BARE_ROW)
             # The library gives either results or formulas, so a book with both is read twice.
-            self._results = self._load(data_only=True)
-            self._formulas = self._load(data_only=False) if self.has_formulas else None
+            reader = self._load(data_only=True)
+            self._results = reader.wb
+            self._formulas = self._load(data_only=False).wb if self.has_formulas else None
+            self._members = {sheet.name: link.target for sheet, link in reader.parser.find_sheets()}
         self.worksheets = self._results.worksheets
 
     def rows(self, title: str) -> Iterator[list[str]]:
         """A sheet's rows. One that nobody wrote, though it may be formatted, has no cells."""
         with reporting_damage(self._file.name, "workbook"):
             formulas = self._formulas and _stored_rows(self._formulas[title])
-            for cells in _stored_rows(self._results[title]):
+            windows = self._windows(self._members[title])
+            bare = {int(number) for window in windows for number in _BARE_ROW.findall(window)}
+            for number, cells in enumerate(_stored_rows(self._results[title]), 1):
                 row = [_text(cell) for cell in cells]
                 for index, formula in enumerate(next(formulas) if formulas else ()):
                     if formula.data_type == "f" and self._is_uncalculated(cells[index]):
                         row[index] = Uncalculated("=")
-                yield (row or [""]) if any(row) or self._is_written_empty(cells) else []
+                # Programs write a row of gaps as empty texts, or as a row with nothing to it.
+                has_texts = any(cell.data_type in ("s", "inlineStr") for cell in cells)
+                yield (row or [""]) if any(row) or has_texts or number in bare else []
 
     def _is_uncalculated(self, result: Any) -> bool:
         if result.value is None:
             return bool(result.data_type != "str")  # That type marks a result of empty text.
         return self._doubts_results
 
-    def _is_written_empty(self, cells: Any) -> bool:
-        """Whether an empty row is stored as programs write gaps: as empty texts, or bare."""
-        if not cells:
-            return self._stores_bare_rows
-        return any(cell.data_type in ("s", "inlineStr") for cell in cells)
-
     def _load(self, data_only: bool) -> Any:
+        """What `load_workbook` does, but keeping the reader, which knows each sheet's member."""
         stream = self._stack.enter_context(self._file.open())
         with warnings.catch_warnings(action="ignore"):
-            book = self._openpyxl.load_workbook(stream, read_only=True, data_only=data_only)
-        return self._stack.enter_context(closing(book))
+            reader = self._excel.ExcelReader(stream, read_only=True, data_only=data_only)
+            reader.read()
+        self._stack.enter_context(closing(reader.wb))
+        return reader
 
     def _holds(self, part: str, pattern: re.Pattern[bytes]) -> bool:
         """Whether a member of the archive with `part` in its name holds `pattern`."""
-        for name in self._archive.namelist():
-            if part in name:
-                with self._archive.open(name) as member:
-                    window = b""
-                    while chunk := member.read(2**20):
-                        if pattern.search(window := window[-64:] + chunk):
-                            return True
-        return False
+        names = [name for name in self._archive.namelist() if part in name]
+        return any(pattern.search(window) for name in names for window in self._windows(name))
+
+    def _windows(self, name: str) -> Iterator[bytes]:
+        """A member of the archive, in pieces that overlap by more than any pattern's length."""
+        with self._archive.open(name) as member:
+            window = b""
+            while chunk := member.read(2**20):
+                window = window[-64:] + chunk
+                yield window
 
 
 def _titles(source: str, book: _Workbook, request: ReadRequest) -> list[str]:
@@ -151,7 +155,7 @@ def _text(cell: Any) -> str:
     value = cell.value
     if isinstance(value, str):
         # Excel writes a carriage return as _x000D_, and openpyxl leaves it so.
-        return _CONTROL_CHARACTER.sub(lambda code: chr(int(code[1], 16)), value)
+        return _ESCAPE.sub(lambda code: chr(int(code[1], 16)), value)
     if isinstance(value, datetime.datetime) and _is_duration(cell):
         from openpyxl.utils.datetime import to_excel
 

@@ -66,10 +66,10 @@ def find_header(source: str, top: Rows, request: ReadRequest) -> Header:
         index -= 1
     columns, last, notes = _names_and_row_below(rows, index, request)
     if index:
-        columns = with_row_above(rows[index - 1], columns)
+        columns = with_row_above(rows[index - 1], columns, names_gaps=not options.row_per_client)
     header = Header(_trimmed(columns), index, last, notes)
     if request.is_private:
-        _refuse_second_header(source, rows[:index], header, options)
+        _refuse_second_header(source, rows, header, options)
     return header
 
 
@@ -106,19 +106,25 @@ def _starts_table(rows: Rows, index: int) -> bool:
         return False
     follows_title = num_filled(above) <= 1 and not any(map(is_number, above))
     holds_numbers = any(_is_plain_number(cell) and not _YEAR.fullmatch(cell) for cell in row)
-    return follows_title or (below is not None and not holds_numbers)
+    is_last_column_used = any(reach(each) >= reach(row) for each in rows[index + 1 :])
+    return follows_title or (is_last_column_used and not holds_numbers)
 
 
-def _refuse_second_header(source: str, titles: Rows, header: Header, options: Options) -> None:
-    """Refuse a title that has columns' names. Were it the header, there would be other clients."""
-    # Without ids, nothing else keeps the cells of a client's row from passing for the header.
-    allowed = 0 if options.row_per_client else 1
-    for title in titles:
-        if num_named(title, header.keys) > allowed:
-            shown = listed([cell for cell in title if name_key(cell) in header.keys], 3)
+def _refuse_second_header(source: str, rows: Rows, header: Header, options: Options) -> None:
+    """Refuse a title that may be the true header, above a client's row that only looks like one."""
+    names = {name_key(name) for spellings in header.columns for name in spellings} - {""}
+    if not options.row_per_client:
+        names = header.keys  # The others may have come from a row of groups.
+    ids = id_indices(options.id_names, rows[header.first])
+    for title in rows[: header.first]:
+        shared = [cell for cell in title if name_key(cell) in names]
+        # One shared name is harmless, unless rows are clients or it moves the client column.
+        title_ids = id_indices(options.id_names, title)
+        moves_ids = title_ids and title_ids != ids and num_filled(title) > len(title_ids)
+        if len(shared) > 1 or (shared and options.row_per_client) or moves_ids:
             raise ValueError(
-                f"{source}: two rows have {shown}, and either could be the header. Keep one table "
-                f"in the file. {NAME_THE_ROW}"
+                f"{source}: two rows have {listed(shared, 3)}, and either could be the header. "
+                f"Keep one table in the file. {NAME_THE_ROW}"
             )
 
 

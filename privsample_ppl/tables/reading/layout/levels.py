@@ -30,8 +30,11 @@ def with_row_below(upper: Row, lower: Row, ids: Collection[int]) -> list[Spellin
     return columns
 
 
-def with_row_above(above: Row, columns: Sequence[Spellings]) -> list[Spellings]:
-    """The spellings, completed from a row that may hold groups of columns, or be a mere title."""
+def with_row_above(above: Row, columns: Sequence[Spellings], names_gaps: bool) -> list[Spellings]:
+    """The spellings, completed from a row that may hold groups of columns, or be a mere title.
+
+    With `names_gaps`, a column without a name answers to the group above it.
+    """
     above = padded(above[: len(columns)], len(columns))
     counts = Counter(spellings[0] for spellings in columns)
     is_grouped = num_filled(above) > 1
@@ -43,7 +46,7 @@ def with_row_above(above: Row, columns: Sequence[Spellings]) -> list[Spellings]:
                 (full if is_grouped and counts[name] > 1 else name, full, name, *others)
             )
         else:
-            completed.append(("", top if is_grouped else ""))
+            completed.append(("", top if is_grouped and names_gaps else ""))
     return completed
 
 

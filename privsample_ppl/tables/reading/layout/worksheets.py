@@ -4,7 +4,7 @@ import contextlib
 import re
 from collections.abc import Mapping
 from dataclasses import dataclass
-from itertools import zip_longest
+from itertools import islice, zip_longest
 
 from privsample_ppl.tables.reading.cells.numbers import is_number
 from privsample_ppl.tables.reading.layout.headers import Header, find_header, first_row_of_numbers
@@ -15,11 +15,15 @@ from privsample_ppl.tables.reading.options import ReadRequest
 
 CHOOSE_A_SHEET = "Choose one with --sheet (sheet= in Python)"
 _TITLE_OF_NOTES = re.compile(
-    r"(.* )?(notes?|read ?me|code ?book|dictionary|meta ?data|instructions?)( .*)?|about( .*)?|"
+    r"(.* )?(notes?|read ?me|code ?book|dictionary|meta ?data|instructions?)( .*|\d+)?|about( .*)?|"
     r"info(rmation)?|(cover|title)( page| sheet)?|contents|help|intro(duction)?|legende?|key|"
     r"description|documentation|glossary|variables|sources?|change ?log|"
     r"hinweise|notizen|anmerkungen|notas|remarques|lisez.?moi|примечания|说明|备注|備考"
 )
+_LABEL_IN_A_FORM = re.compile(
+    r"author|title|date|version|contact|source|licen[cs]e|study|project|created|updated|owner"
+)
+_HEADING_OF_NAMES = re.compile(r"(.* )?(name|variable|column|field|question|item)s?")
 _WORDS_IN_PROSE = 3
 
 
@@ -63,40 +67,43 @@ def _tables(sheets: list[_Worksheet], request: ReadRequest) -> set[str]:
     ids = request.options.id_names
     named = [sheet for sheet in sheets if any(id_indices(ids, row) for row in sheet.top)] or sheets
     tables = [sheet for sheet in named if not _is_notes(sheet, sheets)]
-    return {sheet.title for sheet in tables or named}
+    # Cells help to tell notes from tables, so they must not choose between sheets that are alike.
+    names = set().union(*(sheet.header.keys for sheet in tables))
+    names -= set(map(name_key, request.known_names))
+    alike = [sheet for sheet in named if sheet.header.keys & names]
+    return {sheet.title for sheet in (tables + alike or named)}
 
 
 def _is_notes(sheet: _Worksheet, book: list[_Worksheet]) -> bool:
-    """Whether a sheet is a codebook, or holds no table of numbers and looks like notes."""
-    if any(_lists_columns(sheet, other.header) for other in book if other is not sheet):
+    """Whether a sheet's title or its cells show notes, a form or a codebook."""
+    numeric = _numeric_columns(sheet)
+    if len(numeric) <= 1 and _TITLE_OF_NOTES.fullmatch(name_key(sheet.title)):
         return True
-    if _holds_numbers(sheet):
-        return False
+    may_be_codebook = not numeric or any(map(_HEADING_OF_NAMES.fullmatch, sheet.header.keys))
+    others = [other.header for other in book if other is not sheet]
+    if may_be_codebook and any(_lists_columns(sheet, other) for other in others):
+        return True
     first_cells = [next(filter(str.strip, row)).strip() for row in sheet.top if reach(row)]
-    is_prose = len(sheet.header.keys) == 1 and (
-        len(first_cells) == 1
-        or _TITLE_OF_NOTES.fullmatch(name_key(first_cells[0]))
-        or any(len(cell.split()) >= _WORDS_IN_PROSE for cell in first_cells)
-    )
-    is_form = 2 * sum(cell.endswith(":") for cell in first_cells) >= len(first_cells)
-    return bool(is_prose or is_form or _TITLE_OF_NOTES.fullmatch(name_key(sheet.title)))
+    labels = [c for c in first_cells if c.endswith(":") or _LABEL_IN_A_FORM.fullmatch(name_key(c))]
+    if 2 * len(labels) > len(first_cells):
+        return True
+    if numeric or len(sheet.header.keys) > 1:
+        return False
+    has_prose = any(len(cell.split()) >= _WORDS_IN_PROSE for cell in first_cells)
+    has_heading = _TITLE_OF_NOTES.fullmatch(name_key(first_cells[0])) is not None
+    return has_prose or has_heading or len(first_cells) == 1
 
 
-def _holds_numbers(sheet: _Worksheet) -> bool:
-    """Whether a column is mostly numbers. One beside a text, as in "Version, 2", is not enough."""
-    for index, column in enumerate(sheet.columns):
-        count = sum(map(is_number, column))
-        if 2 * count > len(column) and (index != 1 or count > 1):
-            return True
-    return False
+def _numeric_columns(sheet: _Worksheet) -> list[list[str]]:
+    return [column for column in sheet.columns if 2 * sum(map(is_number, column)) > len(column)]
 
 
 def _lists_columns(sheet: _Worksheet, other: Header) -> bool:
-    """Whether a sheet has another's names one below the other, each once, as a codebook does."""
-    keys = other.keys - sheet.header.keys
-    for column in sheet.columns:
+    """Whether a sheet's first or second column has most of another's names, each once."""
+    keys, rows = other.keys, sheet.top[sheet.header.first :]
+    for column in islice(zip_longest(*rows, fillvalue=""), 2):
         found = [key for key in map(name_key, column) if key in keys]
-        if found and len(found) == len(set(found)) >= min(2, len(keys)):
+        if 2 * len(found) > len(keys) and len(found) == len(set(found)):
             return True
     return False
 
