@@ -9,6 +9,7 @@ import numpy as np
 from numpy.random import Generator
 from numpy.typing import NDArray
 
+from privsample_ppl.clients.points.axes import Axis, aligned_with
 from privsample_ppl.clients.points.metric import Whitening
 from privsample_ppl.clients.points.samples import Samples
 from privsample_ppl.clients.points.variables import Variables, flat, matching_columns
@@ -28,8 +29,10 @@ class Reference(ABC):
         given: The caller's own object. It may have changed since, so releases never draw from it.
         event_shape: The shape of one value.
         variables: The names in a value, if it has any.
+        axes: The names and labels of a value's axes, if it is one labelled array.
         has_density: Whether it can serve the clip and the mixture.
         is_in_jax: Whether it can enter compiled code.
+        is_device_specific: Whether the same code gives another one on another device.
         clients_per_pool: How many clients of a large batch may share one pool. That is several
             times as fast, and leaves each client's law and guarantee as they were. But releases
             from one pool are independent only given the pool, and two of them may be equal.
@@ -38,8 +41,10 @@ class Reference(ABC):
     given: Any = None
     event_shape: tuple[int, ...]
     variables: Variables | None = None
+    axes: tuple[Axis, ...] | None = None
     has_density = False
     is_in_jax = False
+    is_device_specific = False
     clients_per_pool = 1
 
     @abstractmethod
@@ -99,6 +104,14 @@ class Reference(ABC):
                 "Check its parameters, or the fit that it came from."
             )
         return values[finite], None
+
+    def aligned_samples(self, samples: Samples) -> NDArray:
+        """Their points, laid out as the reference's, by whatever names and labels both have."""
+        points = samples.points
+        if samples.axes and self.axes and len(samples.axes) == len(self.axes):
+            draws = (Axis("", None),)
+            points = aligned_with(points, draws + samples.axes, draws + self.axes, "points")
+        return self.aligned(points, samples.variables)
 
     def aligned(self, points: NDArray, variables: Variables | None = None) -> NDArray:
         """Points laid out as the reference's: by name if both have names, and else as they are."""

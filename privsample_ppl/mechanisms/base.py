@@ -4,7 +4,7 @@ from abc import ABC, abstractmethod
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeGuard
 
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
@@ -171,7 +171,7 @@ class Mechanism(ABC):
         randomness, law = Randomness(insecure_seed), as_law(client)
         if law.count == 0:
             raise ValueError(f"Expected at least one client; got batch shape {law.batch_shape}.")
-        check_shuffled_method(self.privacy, method, law.count if shuffle else 0)
+        self._check_hides(method, law.count if shuffle else 0)
         with status(f"Releasing by {method}", progress, law.count) as task:
             request = Request(
                 method=method,
@@ -206,6 +206,16 @@ class Mechanism(ABC):
             f"The releases of {type(self).__name__} have no known likelihood, so their pull toward "
             "the reference cannot be undone. Collect them with PopulationMechanism."
         )
+
+    def _check_hides(self, method: str, num_shuffled: int) -> None:
+        """Under a shuffled budget, refuse a release that could be told from other devices'."""
+        check_shuffled_method(self.privacy, method, num_shuffled)
+        if self.universe.taken.is_device_specific and _needs_others(self.privacy, num_shuffled):
+            raise ValueError(
+                "Expected the same reference on every device under a shuffled budget; got a public "
+                "posterior whose chain ran here, and would give other draws elsewhere. Send its "
+                "`pool` to all devices, and make the reference by public_posterior(pool=...)."
+            )
 
     @abstractmethod
     def _suggestions(self, client: Law, request: Request) -> Suggestions:
@@ -264,12 +274,17 @@ def check_shuffled_method(privacy: Notion, method: str, num_shuffled: int) -> No
 
     Its values are rounded in a way of their own, so they could be told from other devices'.
     """
-    if isinstance(privacy, ShuffledDP) and method != "pool" and num_shuffled < privacy.num_clients:
+    if method != "pool" and _needs_others(privacy, num_shuffled):
         raise ValueError(
             f"Expected method 'pool' under a shuffled budget; got {method!r}, whose releases would "
             "stand out among those of other devices. Use the default method, or shuffle all "
             f"{privacy.num_clients:,} clients in this one call."
         )
+
+
+def _needs_others(privacy: Notion, num_shuffled: int) -> TypeGuard[ShuffledDP]:
+    """Whether the budget counts on more clients than this call shuffles."""
+    return isinstance(privacy, ShuffledDP) and num_shuffled < privacy.num_clients
 
 
 def _checked_pool_size(method: str, pool: Any, pool_size: int | None) -> int | None:

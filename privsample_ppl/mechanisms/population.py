@@ -36,8 +36,9 @@ class PopulationMechanism(Mechanism):
 
     A release lies further from its client than the energy mechanism's. In return, `estimate`
     undoes the pull toward the reference. Clients and references are as for `EnergyMechanism`.
-    The analyst sends it to the devices with `save`, and they `load` it. The same arguments also
-    give the same mechanism, in either of JAX's precisions. It releases by the pool alone.
+    The analyst sends it to the devices with `save`, and they `load` it. With NumPyro's own
+    families, the same arguments give the same mechanism in either of JAX's precisions. It releases
+    by the pool alone.
     """
 
     def _tuned(self, privacy: Notion, universe: Universe, num_samples: int) -> Universe:
@@ -157,7 +158,7 @@ class PopulationMechanism(Mechanism):
 
         if rows is not None:
             given = rows if isinstance(rows, Samples) else Samples(rows)
-            rows = flat(self._space.aligned(given.points, given.variables)).astype(float)
+            rows = flat(self._space.aligned_samples(given)).astype(float)
         received = self._received(releases)
         return Likelihood(self._space, self._kernel, self._pool_band, received, rows)
 

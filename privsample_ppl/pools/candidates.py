@@ -87,7 +87,7 @@ class FixedPool(Pool):
         """The caller's own candidates, if they are points of the reference's space."""
         samples = pool if isinstance(pool, Samples) else Samples(pool)
         whole_number("the number of candidates", len(samples.points), 1, MAX_POOL_SIZE)
-        points = reference.aligned(samples.points, samples.variables)
+        points = reference.aligned_samples(samples)
         return cls.of_list(check_public(Samples(points, samples.weights), "pool"))
 
     def draw(self, num_clients: int, randomness: Randomness) -> SharedCandidates:

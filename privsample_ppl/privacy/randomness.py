@@ -35,10 +35,13 @@ class Randomness:
         raw = self._bytes(4 * KEY_WORDS * math.prod(shape))
         return np.frombuffer(raw, dtype="<u4").reshape(*shape, KEY_WORDS)
 
-    def generators(self) -> Callable[[int], np.random.Generator]:
-        """From a client's index to a generator of its own, so that none can move another's."""
+    def generators(self) -> Callable[..., np.random.Generator]:
+        """From a client's index to a generator of its own, so that none can move another's.
+
+        Without an index, the function gives one more, for the batch as a whole.
+        """
         seed = self.key_data().tolist()
-        return lambda index: np.random.default_rng([*seed, index])
+        return lambda *index: np.random.default_rng([*seed, *index])
 
     def order(self, count: int) -> NDArray[np.int64]:
         """An exactly uniform permutation, by Fisher and Yates."""

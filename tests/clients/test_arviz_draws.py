@@ -104,3 +104,18 @@ def test_counted_labels_are_followed_where_they_are_in_another_order():
 def test_other_labels_are_refused(labels):
     with pytest.raises(ValueError, match=r"labels \['drug', 'placebo'\] along arm"):
         aligned(EFFECT.assign_coords(arm=labels))
+
+
+def test_numbers_as_labels_are_matched_by_position_only_if_they_count():
+    counted = EFFECT.assign_coords(arm=[0, 1])
+    from_one = aligned(EFFECT.assign_coords(arm=[1, 2]), counted)
+    np.testing.assert_array_equal(from_one, aligned(EFFECT))
+    with pytest.raises(ValueError, match="along arm"):
+        aligned(EFFECT.assign_coords(arm=[1, 7]), counted)
+
+
+def test_one_labelled_array_is_aligned_and_keeps_its_shape():
+    draws = EFFECT.isel(chain=0)
+    other = draws.transpose("draw", "year", "arm").sel(arm=["placebo", "drug"])
+    found = as_reference(Samples(draws)).aligned_samples(Samples(other))
+    np.testing.assert_array_equal(found, draws.to_numpy())

@@ -8,6 +8,7 @@ import pandas as pd
 import pytest
 from scipy import stats
 from sklearn.covariance import EllipticEnvelope
+from sklearn.decomposition import PCA
 from sklearn.ensemble import IsolationForest
 from sklearn.mixture import GaussianMixture
 from sklearn.model_selection import GridSearchCV
@@ -122,6 +123,8 @@ def test_mistakes_are_named():
         BernoulliRBM(2),
         make_pipeline(StandardScaler(), OneClassSVM()),
         make_pipeline(PowerTransformer(), KernelDensity()),
+        make_pipeline(StandardScaler(), make_pipeline(PowerTransformer(), KernelDensity())),
+        make_pipeline(PCA(1), KernelDensity()),
     ],
     ids=lambda estimator: type(estimator).__name__,
 )

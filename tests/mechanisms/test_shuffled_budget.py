@@ -3,6 +3,7 @@
 import jax
 import jax.numpy as jnp
 import numpy as np
+import numpyro
 import numpyro.distributions as dist
 import pytest
 from scipy import stats
@@ -84,3 +85,23 @@ def test_a_whole_shuffled_batch_may_use_mcmc():
     mechanism = ps.ClipMechanism(ps.ShuffledDP(1, 1e-3, 8), ps.Neighborhood(dist.Normal()))
     release = mechanism.release(dist.Normal(np.zeros(8)), "slice", shuffle=True)
     assert (release.route, release.value.shape) == ("chain", (8,))
+
+
+def test_a_reference_that_float32_cannot_resolve_is_warned_of(x64):
+    with pytest.warns(ps.UtilityWarning, match="Centre and scale"):
+        ps.ClipMechanism(BUDGET, ps.Neighborhood(dist.Normal(1.7e9, 10.0)))
+
+
+def test_a_public_posterior_needs_the_same_draws_on_every_device(monkeypatch):
+    def model(y):
+        numpyro.sample("y", dist.Normal(numpyro.sample("mean", dist.Normal())), obs=y)
+
+    draws, public = np.linspace(-1, 1, 50)[:, None], ps.bayes.Model(model, 0.5)
+    monkeypatch.setattr("privsample_ppl.bayes.model.run_nuts", lambda *_: draws)
+
+    def release(reference):
+        return ps.EnergyMechanism(BUDGET, ps.Neighborhood(reference)).release(ps.Samples([[1.0]]))
+
+    with pytest.raises(ValueError, match=r"public_posterior\(pool="):
+        release(public.public_posterior())
+    assert release(public.public_posterior(pool=draws)).value in draws.astype("float32")

@@ -24,17 +24,20 @@ from privsample_ppl.clients.in_jax.rebuilding import in_float64
 from privsample_ppl.clients.in_jax.references import take_reference
 from privsample_ppl.clients.law import NUM_DRAWS, Density, Generators, Law, PointSets
 from privsample_ppl.clients.points.samples import Samples
-from privsample_ppl.clients.points.variables import Variable
+from privsample_ppl.clients.points.variables import Variable, flat
 from privsample_ppl.clients.reference import Reference, is_same_shape
 from privsample_ppl.compiling.chunks import chunked_map, draw
 from privsample_ppl.compiling.devices import for_each_client
 from privsample_ppl.compiling.keys import as_key, as_narrow_key, needs_narrow_key
-from privsample_ppl.compiling.packing import Packed, is_plain, pack
+from privsample_ppl.compiling.packing import Packed, is_plain, pack, parts
 from privsample_ppl.compiling.programs import compiled
-from privsample_ppl.compiling.tracing import primitives
+from privsample_ppl.compiling.tracing import in_x64, primitives
+from privsample_ppl.errors import UtilityWarning, warn
 from privsample_ppl.privacy.randomness import KEY_WORDS
 
 MAX_CATEGORIES = 2048  # in the default metric
+
+_MIN_STEPS = 32  # float32 values between a coordinate's quartiles, below which a release is coarse
 
 
 class JaxLaw(Law):
@@ -99,6 +102,9 @@ class JaxReference(Reference):
         self._name, self._is_for_shuffling = type(given).__name__, False
         self.calls_python = not is_plain(given) and _sampler_calls_python(packed)
         self.event_shape, self.is_discrete = given.event_shape, bool(given.is_discrete)
+        self.is_device_specific = any(
+            getattr(each, "has_own_chain", False) for each in parts(given)
+        )
         self._is_finite = bool(given.has_enumerate_support) and not given.event_shape
         self._is_unordered = isinstance(given, dist.CategoricalLogits | dist.CategoricalProbs)
         sites = getattr(given.support, "shapes", None)  # A model's prior has them.
@@ -120,7 +126,17 @@ class JaxReference(Reference):
         other._is_for_shuffling = True
         for cached in ("_outcomes", "_cumulative_shares"):
             vars(other).pop(cached, None)
+        if in_x64() and not self.is_discrete:
+            self._warn_if_too_fine()
         return other
+
+    def _warn_if_too_fine(self) -> None:
+        if not float32_resolves(flat(self.draw(np.random.default_rng(0), 256)), _MIN_STEPS):
+            warn(
+                f"Under a shuffled budget values are rounded to float32, which cannot resolve this "
+                f"{self._name}. Privacy holds, but releases say little. Centre and scale the data.",
+                UtilityWarning,
+            )
 
     def draw(self, random: Generator, count: int) -> NDArray:
         if self._is_finite:
@@ -160,7 +176,7 @@ class JaxReference(Reference):
 
     @cached_property
     def _outcomes(self) -> Samples:
-        with jax.enable_x64(self._is_for_shuffling or jax.config.jax_enable_x64):
+        with jax.enable_x64(self._is_for_shuffling or in_x64()):
             outcomes = np.asarray(self._sampled.unpack().enumerate_support())
             shares = softmax(_log_densities(self._sampled, 0, outcomes))
             return Samples(_in_32_bits(outcomes) if self._is_for_shuffling else outcomes, shares)
@@ -198,6 +214,14 @@ class _BatchSampler:
 def _sampler_calls_python(reference: Packed) -> bool:
     operations = primitives(lambda packed: packed.unpack().sample(jax.random.key(0)), reference)
     return bool(operations & {"pure_callback", "io_callback", "buffer_callback"})
+
+
+def float32_resolves(draws: NDArray, min_steps: int) -> bool:
+    """Whether float32 has this many values between the quartiles of each coordinate that varies."""
+    with np.errstate(all="ignore"):
+        low, middle, high = np.quantile(draws, [0.25, 0.5, 0.75], axis=0)
+        step = np.maximum(np.abs(middle) * np.finfo(np.float32).eps, np.finfo(np.float32).tiny)
+        return bool(((high - low >= min_steps * step) | (high == low)).all())
 
 
 def _key_words(random: Generator) -> NDArray:

@@ -18,7 +18,7 @@ class SamplesLaw(Law):
         self._samples = samples
 
     def point_sets(self, reference: Reference) -> PointSets:
-        points = reference.aligned(self._samples.points, self._samples.variables)
+        points = reference.aligned_samples(self._samples)
         return lambda index, generators: (points, self._samples.weights)
 
     def as_reference(self) -> Reference:
@@ -31,6 +31,7 @@ class ListedReference(Reference):
     def __init__(self, samples: Samples) -> None:
         self._samples = check_public(samples, "reference")
         self.event_shape, self.variables = samples.event_shape, samples.variables
+        self.axes = samples.axes
 
     def draw(self, random: Generator, count: int) -> NDArray:
         return self._samples.points[self.draw_indices(random, count)]

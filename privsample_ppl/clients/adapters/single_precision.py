@@ -14,7 +14,7 @@ from numpy.typing import NDArray
 from numpyro.distributions import Distribution
 from numpyro.distributions.util import cholesky_of_inverse
 
-from privsample_ppl.clients.adapters.jax_law import JaxReference
+from privsample_ppl.clients.adapters.jax_law import JaxReference, float32_resolves
 from privsample_ppl.clients.in_jax.references import take_reference
 from privsample_ppl.clients.kinds import as_reference
 from privsample_ppl.clients.points.samples import Samples
@@ -119,7 +119,4 @@ def _resolves(narrow: NDArray, wide: NDArray) -> bool:
         return bool(np.abs(wide.astype(float)).max() < 2**24)
     if not np.isfinite(narrow).all():
         return False
-    with np.errstate(all="ignore"):
-        low, middle, high = np.quantile(wide, [0.25, 0.5, 0.75], axis=0)
-        step = np.maximum(np.abs(middle) * np.finfo(np.float32).eps, np.finfo(np.float32).tiny)
-        return bool(((high - low >= _MIN_STEPS * step) | (high == low)).all())
+    return float32_resolves(wide, _MIN_STEPS)

@@ -21,7 +21,8 @@ class EstimatorLaw(NumPyLaw):
 
     def __init__(self, given: Any) -> None:
         super().__init__(getattr(given, "best_estimator_", given))  # of a search over parameters
-        _check_is_density(self.given)
+        *self._transformers, last = _steps(self.given)
+        _check_is_density(last)
         names = getattr(self.given, "feature_names_in_", None)
         if names is not None:
             self.variables = tuple(Variable(name, ()) for name in names)
@@ -38,7 +39,7 @@ class EstimatorLaw(NumPyLaw):
 
     def densities(self, reference: Reference) -> Callable[[int], Density]:
         densities = super().densities(reference)
-        if len(getattr(self.given, "steps", ())) > 1:
+        if self._transformers:
             self._check_pipeline(reference)
         return densities
 
@@ -62,32 +63,43 @@ class EstimatorLaw(NumPyLaw):
         return pd.DataFrame(flat(points), columns=[each.name for each in self.variables])
 
     def _check_pipeline(self, reference: Reference) -> None:
-        """A pipeline scores transformed points. Only an affine map leaves the density's shape."""
+        """A pipeline scores transformed points, so its steps must be affine and invertible."""
         rows = flat(reference.draw(np.random.default_rng(0), 64)).astype(float)
         if self.variables is not None and reference.variables is not None:
             rows = rows[:, matching_columns(reference.variables, self.variables)]
         first, second = np.split(rows, 2)
         try:
-            one, other, middle = (
-                np.asarray(self.given[:-1].transform(self._table(each)), float)
-                for each in (first, second, (first + second) / 2)
-            )
+            one, other, middle = map(self._transformed, (first, second, (first + second) / 2))
         except ValueError:  # Only steps that are not affine refuse finite points.
             is_affine = False
         else:
             is_affine = np.allclose((one + other) / 2, middle, atol=1e-5 * np.abs(middle).max())
-        if not is_affine:
+        if not is_affine or middle.shape[1] < rows.shape[1]:
             raise TypeError(
                 "Expected a Pipeline whose steps only shift, scale or rotate the points; got "
-                f"{[name for name, _ in self.given.steps[:-1]]}. Its score_samples lacks their "
+                f"{[type(step).__name__ for step in self._transformers]}. Its score_samples lacks their "
                 "Jacobian, and so is not the density. Add that yourself in a NumPyDensity, or "
                 "pass the rows as Samples(rows)."
             )
 
+    def _transformed(self, rows: NDArray) -> NDArray:
+        table = self._table(rows)
+        for step in self._transformers:
+            table = step.transform(table)
+        return np.asarray(table, float)
 
-def _check_is_density(estimator: Any) -> None:
+
+def _steps(estimator: Any) -> list[Any]:
+    """The estimators that points pass through, in pipelines and searches of any depth."""
+    estimator = getattr(estimator, "best_estimator_", estimator)
+    if not hasattr(estimator, "named_steps"):
+        return [estimator]
+    kept = [step for _, step in estimator.steps if step not in (None, "passthrough")]
+    return [inner for step in kept for inner in _steps(step)]
+
+
+def _check_is_density(last: Any) -> None:
     """Refuse the estimators whose `score_samples` is some other score."""
-    last = estimator.steps[-1][1] if hasattr(estimator, "steps") else estimator
     is_outlier_detector = hasattr(last, "decision_function")
     is_boltzmann_machine = hasattr(last, "gibbs")
     if is_outlier_detector or is_boltzmann_machine:

@@ -69,12 +69,22 @@ def _entry_order(own: Axis, wanted: Axis, variable: str) -> list[int] | None:
     index = {label: number for number, label in enumerate(own.labels)}
     if len(index) == len(own.labels) and sorted(own.labels) == sorted(wanted.labels):
         return [index[label] for label in wanted.labels]
-    if own.is_only_counted or wanted.is_only_counted:
+    # Counting from 1 against counting from 0 is still counting. Any other shared label would move.
+    is_numbered_apart = set(own.labels).isdisjoint(wanted.labels) or _count_from_one(own, wanted)
+    if (own.is_only_counted or wanted.is_only_counted) and is_numbered_apart:
         return None
     raise ValueError(
         f"Expected the client's {variable!r} to have the reference's labels "
         f"{list(wanted.labels)!r:.200} along {wanted.name or 'its axis'}, each once; got "
         f"{list(own.labels)!r:.200}. Select or rename them, with xarray's sel or assign_coords."
+    )
+
+
+def _count_from_one(*axes: Axis) -> bool:
+    """Whether any of the axes has the labels 1, 2, 3 …, as Stan and R give them."""
+    return any(
+        axis.labels == tuple(str(number + 1) for number in range(len(axis.labels or ())))
+        for axis in axes
     )
 
 

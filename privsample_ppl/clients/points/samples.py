@@ -6,6 +6,7 @@ from typing import Any, Self
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
+from privsample_ppl.clients.points.axes import Axis, axes_of
 from privsample_ppl.clients.points.variables import Variables, joined, numbers
 
 
@@ -20,9 +21,10 @@ class Samples:
 
     def __init__(self, points: Any, weights: ArrayLike | None = None) -> None:
         self._variables: Variables | None = None
+        self._axes: tuple[Axis, ...] | None = None
         named = _by_name(points)
         if named is None:
-            self._points = numbers("points", points)
+            self._points, self._axes = numbers("points", points), axes_of(points)
         else:
             self._points, self._variables = joined(named)
         if 0 in self._points.shape[1:]:
@@ -68,6 +70,11 @@ class Samples:
     def variables(self) -> Variables | None:
         """The name, shape and dtype of each variable in a point, or None if it has no names."""
         return self._variables
+
+    @property
+    def axes(self) -> tuple[Axis, ...] | None:
+        """The names and labels of a point's axes, if the points came as one labelled array."""
+        return self._axes
 
     def __repr__(self) -> str:
         # Neither the points nor their number belong in a log.
