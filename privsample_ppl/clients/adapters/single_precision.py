@@ -16,11 +16,10 @@ from numpyro.distributions.util import cholesky_of_inverse
 
 from privsample_ppl.clients.adapters.jax_law import JaxReference, float32_resolves
 from privsample_ppl.clients.in_jax.references import take_reference
-from privsample_ppl.clients.kinds import as_reference
 from privsample_ppl.clients.points.samples import Samples
 from privsample_ppl.clients.points.variables import flat
 from privsample_ppl.clients.reference import Reference
-from privsample_ppl.compiling.packing import is_plain
+from privsample_ppl.compiling.packing import Packed, is_plain
 
 _MATRICES = ("covariance_matrix", "precision_matrix", "scale_tril")
 _TRIAL_DRAWS = 2048
@@ -55,14 +54,18 @@ def in_single_precision(reference: Reference) -> FixedPrecision:
     if jnp.result_type(float) == jnp.float32:
         return FixedPrecision(reference, is_double=False)
     double = FixedPrecision(reference, is_double=True)
-    wide = _trial(double)
-    if not np.array_equal(wide, _trial(as_reference(reference.given))):
+    if not _are_equal(reference.packed, take_reference(reference.given)):
         return double  # The object has changed since, perhaps by a fit to private data.
     try:
         single = FixedPrecision(_taken_in_float32(reference.given), is_double=False)
-        return single if _resolves(_trial(single), wide) else double
+        return single if _resolves(_trial(single), _trial(double)) else double
     except (TypeError, ValueError):  # Its code insists on float64.
         return double
+
+
+def _are_equal(first: Packed, second: Packed) -> bool:
+    same_numbers = map(np.array_equal, first.leaves, second.leaves)
+    return first.layout == second.layout and all(same_numbers)
 
 
 @contextlib.contextmanager

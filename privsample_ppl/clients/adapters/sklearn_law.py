@@ -77,9 +77,9 @@ class EstimatorLaw(NumPyLaw):
         if not is_affine or middle.shape[1] < rows.shape[1]:
             raise TypeError(
                 "Expected a Pipeline whose steps only shift, scale or rotate the points; got "
-                f"{[type(step).__name__ for step in self._transformers]}. Its score_samples lacks their "
-                "Jacobian, and so is not the density. Add that yourself in a NumPyDensity, or "
-                "pass the rows as Samples(rows)."
+                f"{[type(step).__name__ for step in self._transformers]}. Its score_samples is "
+                "then not the points' density. Write that yourself as a NumPyDensity, or pass the "
+                "rows as Samples(rows)."
             )
 
     def _transformed(self, rows: NDArray) -> NDArray:
