@@ -25,6 +25,7 @@ def fingerprint(space: Space, kernel: Kernel, guarantee: Guarantee) -> str:
         f"{sizes[::2].sum():.3g} {sizes[1::2].sum():.3g}",
         *(ascii((each.name, *each.levels.values())) for each in space.columns),
         *(ascii(axis.labels) for each in space.variables or () for axis in each.axes or ()),
+        *(ascii(axis.labels) for axis in space.axes or ()),
     )
     content = "\n".join(settings).encode() + candidates[:, is_exact].astype("<f8").tobytes()
     return hashlib.sha256(content).hexdigest()[:16]

@@ -55,10 +55,32 @@ Share = Annotated[float, Meta(ge=0, le=1)]
 
 
 class AxisRecord(Record):
-    """An `Axis` of a variable."""
+    """An `Axis` of a value or of a variable."""
 
     name: Text | None
     labels: tuple[Text, ...] | None
+
+
+AxisRecords = tuple[AxisRecord, ...] | None
+
+
+def _as_records(axes: tuple[Axis, ...] | None) -> AxisRecords:
+    return tuple(map(AxisRecord.copied_from, axes or ())) or None
+
+
+def _as_axes(records: AxisRecords) -> tuple[Axis, ...] | None:
+    return tuple(Axis(each.name, each.labels) for each in records or ()) or None
+
+
+def _check_axes(axes: AxisRecords, shape: tuple[int, ...]) -> None:
+    if axes is not None and (
+        len(axes) != len(shape)
+        or any(
+            axis.labels is not None and len(axis.labels) != length
+            for axis, length in zip(axes, shape, strict=True)
+        )
+    ):
+        raise ValueError(f"Expected the axes and their labels to fit the shape {shape}.")
 
 
 class VariableRecord(Record):
@@ -67,30 +89,21 @@ class VariableRecord(Record):
     name: Text
     shape: Shape
     dtype: DType | None
-    axes: tuple[AxisRecord, ...] | None
+    axes: AxisRecords
 
     def __post_init__(self) -> None:
-        if self.axes is not None and not (
-            len(self.axes) == len(self.shape)
-            and all(
-                axis.labels is None or len(axis.labels) == length
-                for axis, length in zip(self.axes, self.shape, strict=True)
-            )
-        ):
-            raise ValueError(f"Expected the axes and their labels to fit the shape {self.shape}.")
+        _check_axes(self.axes, self.shape)
 
     @classmethod
     def of(cls, variable: Variable) -> Self:
         """The record of a variable."""
         dtype = None if variable.dtype is None else _name(variable.dtype)
-        axes = tuple(map(AxisRecord.copied_from, variable.axes or ()))
-        return cls(variable.name, variable.shape, dtype, axes or None)
+        return cls(variable.name, variable.shape, dtype, _as_records(variable.axes))
 
     def to_variable(self) -> Variable:
         """The variable that it states."""
         dtype = None if self.dtype is None else np.dtype(self.dtype)
-        axes = tuple(Axis(each.name, each.labels) for each in self.axes or ())
-        return Variable(self.name, self.shape, dtype, axes or None)
+        return Variable(self.name, self.shape, dtype, _as_axes(self.axes))
 
 
 class ReferenceRecord(Record):
@@ -103,6 +116,7 @@ class ReferenceRecord(Record):
 
     event_shape: Shape
     dtype: DType
+    axes: AxisRecords
     variables: Annotated[tuple[VariableRecord, ...], Meta(max_length=MAX_COLUMNS)] | None
     public_clients: Annotated[int, Meta(ge=1, le=10**9)]
     is_list: bool
@@ -113,6 +127,7 @@ class ReferenceRecord(Record):
         width = whole_number("the size of a value", math.prod(self.event_shape), 1, MAX_COLUMNS)
         count = whole_number("the number of points", len(self.points), 1, MAX_POINTS)
         self.check_array("points", (count, width))
+        _check_axes(self.axes, self.event_shape)
         if self.variables is not None:
             if (sum(math.prod(each.shape) for each in self.variables),) != self.event_shape:
                 raise ValueError(f"Expected the variables to fill the shape {self.event_shape}.")
@@ -167,6 +182,7 @@ def as_file(
     reference = ReferenceRecord(
         event_shape=space.event_shape,
         dtype=_name(space.dtype),
+        axes=_as_records(space.axes),
         variables=tuple(map(VariableRecord.of, space.variables or ())) or None,
         public_clients=space.public_clients,
         is_list=is_list,
@@ -198,6 +214,7 @@ class StoredSpace(Space):
         points = stored.points.reshape(-1, *stored.event_shape)
         source = ListedReference(Samples(points, stored.weights))
         source.variables = tuple(each.to_variable() for each in stored.variables or ()) or None
+        source.axes = _as_axes(stored.axes)
         super().__init__(source)
         self.public_clients, self.dtype = stored.public_clients, np.dtype(stored.dtype)
         self.kernel = Kernel(record.candidates, self.nominal, record.whitening, record.pull)

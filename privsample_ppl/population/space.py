@@ -56,6 +56,7 @@ class Space(Reference):
         self._source, listed = source, source.listed()
         self.public_clients = 1000 if listed is None else max(30, min(len(listed.points), 1000))
         self.event_shape, self.variables = source.event_shape, source.variables
+        self.axes = source.axes
         self.columns = tuple(
             ReportedColumn("_".join(map(str, (each.name, *entry))))
             for each in source.variables or (Variable("x", source.event_shape),)

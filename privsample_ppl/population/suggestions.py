@@ -30,11 +30,9 @@ class KernelSuggestions(Suggestions):
         self._kernel, self._band, self._is_checked = kernel, band, client.is_checked
         # One generator serves the picks, of which every client takes the same share. A client
         # that has to be sampled gets another, of its own.
-        seed = randomness.key_data().tolist()
-        picks, fillers = np.random.default_rng(seed).random((2, client.count, num_samples))
-        rows = client.pick(
-            reference, picks, lambda index: np.random.default_rng([*seed, index + 1])
-        )
+        generators = randomness.generators()
+        picks, fillers = generators().random((2, client.count, num_samples))
+        rows = client.pick(reference, picks, lambda index: generators(index + 1))
         self._rows, self._fillers = rows.reshape(picks.size, -1), fillers.ravel()
 
     def positions(self, clients: NDArray, candidates: SharedCandidates) -> NDArray:

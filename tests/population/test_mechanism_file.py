@@ -60,9 +60,11 @@ def test_a_loaded_mechanism_releases_what_the_saved_one_does(reference, samples,
     assert stats.ks_2samp(rows[0].ravel(), rows[1].ravel()).statistic < 0.05
 
 
-def test_a_loaded_mechanism_aligns_a_clients_labels(tmp_path):
+@pytest.mark.parametrize("is_named", [True, False])
+def test_a_loaded_mechanism_aligns_a_clients_labels(is_named, tmp_path):
     def labelled(points, labels):
-        return ps.Samples({"v": xr.DataArray(points, {"side": labels}, ("draw", "side"))})
+        draws = xr.DataArray(points, {"side": labels}, ("draw", "side"))
+        return ps.Samples({"v": draws} if is_named else draws)
 
     saved = made(labelled(POINTS, ["left", "right"]))
     saved.save(tmp_path / "m.json")
@@ -114,6 +116,10 @@ def test_the_band_follows_the_stated_budget_and_the_device_can_cap_it(tmp_path):
         (lambda file: file["reference"].update(dtype="int8"), "int8 holds exactly"),
         (lambda file: file["reference"].update(event_shape=[4096] * 9), "size of a value"),
         (lambda file: file["reference"].update(weights=[0] * 60), "positive weight"),
+        (
+            lambda file: file["reference"].update(axes=[{"name": "v", "labels": []}]),
+            "fit the shape",
+        ),
         (lambda file: file["reference"]["variables"].pop(), "fill the shape"),
         (lambda file: file["reference"]["variables"][0].update(name="b"), "name of its own"),
     ],
