@@ -21,12 +21,12 @@ def as_log_density(private: Program, shapes: Shapes, prior: int | None) -> LogDe
     space = dist.ImproperUniform(constraints.real, (), (size(shapes),))
 
     def density(arrays: dict[int, Array], _: Array, point: Array) -> tuple[Array, Array]:
-        filled = [arrays.get(place, leaf) for place, leaf in enumerate(leaves)]
+        filled = [arrays.get(index, leaf) for index, leaf in enumerate(leaves)]
         args, kwargs = jax.tree.unflatten(structure, filled)
         program = replace(private, args=args, kwargs=kwargs)
         return program.log_densities(split(shapes, point))
 
-    arrays = {place: leaf for place, leaf in enumerate(leaves) if _is_array(leaf)}
+    arrays = {index: leaf for index, leaf in enumerate(leaves) if _is_array(leaf)}
     try:
         return LogDensity(Partial(density, arrays), space, relative=prior is None, prior=prior)
     except (AttributeError, IndexError, TypeError, ValueError):

@@ -52,7 +52,7 @@ class Latent(NamedTuple):
     mismatch: str | None = None
 
 
-class Survey(NamedTuple):
+class SiteSurvey(NamedTuple):
     """The latent sites in the model's order, and the names of the others."""
 
     latent: dict[str, Latent]
@@ -61,13 +61,13 @@ class Survey(NamedTuple):
     impossible: list[str]  # observed sites whose data no value of the latent sites can explain
 
 
-def survey(program: Program, *, is_public: bool = True) -> Survey:
+def survey(program: Program, *, is_public: bool = True) -> SiteSurvey:
     """Run the model at the probe points.
 
     Under `vmap`, whatever does not depend on a latent site stays concrete. Only a public
     program can become a reference, so only its priors are searched for a mismatch.
     """
-    found = Survey({}, [], [], [])
+    found = SiteSurvey({}, [], [], [])
 
     def probe(distance: Array) -> dict[str, list[Any]]:
         run = program.run(lambda site: _probe_value(site, distance))
@@ -94,7 +94,7 @@ def survey(program: Program, *, is_public: bool = True) -> Survey:
     return found
 
 
-def check_client(public: Survey, program: Program) -> None:
+def check_client(public: SiteSurvey, program: Program) -> None:
     """Refuse a client whose latent sites are not the public ones, with the same priors."""
     # Odd data get a warning, as in any other client.
     with USERS_CODE, numpyro.validation_enabled(False):
@@ -118,7 +118,7 @@ def check_client(public: Survey, program: Program) -> None:
         )
 
 
-def _difference(public: Survey, private: Survey, name: str) -> str | None:
+def _difference(public: SiteSurvey, private: SiteSurvey, name: str) -> str | None:
     if name in private.observed:
         return f"is observed by the client alone. If it holds data, pass observed=[{name!r}]."
     if name not in private.latent or name not in public.latent:
@@ -138,7 +138,7 @@ def _difference(public: Survey, private: Survey, name: str) -> str | None:
 
 
 def _close(ours: np.ndarray, theirs: np.ndarray) -> bool:
-    """Traced numbers pass, since they have no value. They can change only the client's density."""
+    """Whether two arrays agree. Traced ones pass, as they can change only the client's density."""
     if ours.shape != theirs.shape:
         return False
     return not is_concrete((ours, theirs)) or np.allclose(ours, theirs, 1e-5, 1e-6, equal_nan=True)

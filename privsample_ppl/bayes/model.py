@@ -86,7 +86,7 @@ class Model:
 
         Args:
             sites: A distribution for each latent site, or a NumPyro model without arguments
-                that samples them.
+                that samples them. One whose draws leave a site's support is refused.
         """
         program = Program(self._independent(sites) if isinstance(sites, Mapping) else sites)
         if not callable(program.model) or isinstance(sites, Distribution):

@@ -19,7 +19,7 @@ from privsample_ppl.compiling.tracing import in_x64
 Site = dict[str, Any]
 
 
-class Run(NamedTuple):
+class SampleSites(NamedTuple):
     """The sample sites of one run. Factors count as observed."""
 
     latent: dict[str, Site]
@@ -41,7 +41,7 @@ class Program:
     data_sites: frozenset[str] = frozenset()
     rebuilds: bool = False
 
-    def run(self, choose: Callable[[Site], Any], key: Array | None = None) -> Run:
+    def run(self, choose: Callable[[Site], Any], key: Array | None = None) -> SampleSites:
         """Run with `choose(site)` at each latent site. Where that is None, draw with `key`."""
         latent, missing = set(), []
 
@@ -65,7 +65,7 @@ class Program:
         model = handlers.seed(self.model, 0, hide_types=["sample", "plate", "control_flow"])
         sites = self._trace(model, fill, key)
         samples = {name: site for name, site in sites.items() if site["type"] == "sample"}
-        return Run(
+        return SampleSites(
             {name: site for name, site in samples.items() if name in latent},
             {name: site for name, site in samples.items() if name not in {*latent, *missing}},
             missing,
@@ -76,11 +76,10 @@ class Program:
         return {name: site["value"] for name, site in self.run(lambda _: None, key).latent.items()}
 
     def log_densities(self, values: Mapping[str, Array]) -> tuple[Array, Array]:
-        """The sums over the latent sites and over the observed ones."""
+        """The log-prior and the log-likelihood: sums over the latent and the observed sites."""
         latent, observed, _ = self.run(lambda site: values[site["name"]])
-        return log_product([*map(log_term, latent.values())]), log_product(
-            [*map(log_term, observed.values())]
-        )
+        log_prior = log_product([log_term(site) for site in latent.values()])
+        return log_prior, log_product([log_term(site) for site in observed.values()])
 
     def predict(self, key: Array, values: Mapping[str, Array]) -> dict[str, Array]:
         """The deterministic sites, and a new draw of every sample site that is not in `values`."""

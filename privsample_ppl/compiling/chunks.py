@@ -60,7 +60,7 @@ def map_over_draws(
 
 
 def block_keys(key: Array, count: int, size: int) -> Array:
-    """The key of each block of those draws."""
+    """One key for each block of `size` draws, as `map_over_draws` uses them."""
     return key[None] if size == count else jax.random.split(key, math.ceil(count / size))
 
 

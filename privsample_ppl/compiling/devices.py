@@ -41,30 +41,12 @@ def for_each_client(function: Callable[..., Any]) -> Callable[..., Any]:
 
 
 def client_chunks(count: int, per_device: int) -> Iterator[NDArray[np.int32]]:
-    """The positions 0 … count − 1 in chunks of one size. The last position fills any gap."""
+    """The indices 0 … count − 1 in chunks of one size. The last chunk repeats the last index."""
     devices = len(_devices(count))
     chunks = math.ceil(count / (devices * max(1, per_device)))
     size = devices * math.ceil(count / (devices * chunks))
     for start in range(0, count, size):
         yield np.minimum(np.arange(start, start + size, dtype=np.int32), count - 1)
-
-
-class Rows:
-    """The results of `client_chunks`, gathered in one array as they come.
-
-    A list of small arrays would pin the heap between each chunk's large ones, and so grow it.
-    """
-
-    def __init__(self, count: int) -> None:
-        self._count, self._filled = count, 0
-
-    def add(self, chunk: NDArray) -> None:
-        """Append a chunk's rows, without those that fill its gap."""
-        if not self._filled:
-            self.array = np.empty((self._count, *chunk.shape[1:]), chunk.dtype)
-        free = self.array[self._filled : self._filled + len(chunk)]
-        free[:] = chunk[: len(free)]
-        self._filled += len(free)
 
 
 def _devices(clients: int) -> tuple[Any, ...]:

@@ -37,8 +37,8 @@ _PLAIN_RULES = (
 )
 
 
-class Record:
-    """The operations of a function that returns arrays. Records are equal if their content is.
+class TracedFunction:
+    """A record of the operations of a function that returns arrays. Records compare by content.
 
     Attributes:
         calls_python: Whether a result comes from a callback.
@@ -60,7 +60,7 @@ class Record:
         return results[0] if len(results) == 1 else tuple(results)
 
     def __eq__(self, other: object) -> bool:
-        return isinstance(other, Record) and self._content == other._content
+        return isinstance(other, TracedFunction) and self._content == other._content
 
     def __hash__(self) -> int:
         return hash(self._content)
@@ -78,7 +78,7 @@ def freeze(function: Partial, *examples: jax.ShapeDtypeStruct) -> Partial:
         jax.clear_caches()  # They may hold a copy of an array that has been refilled since.
         gc.collect()
         jaxpr, bound = _trace_with_numbers(function, examples)
-    record = Record(jaxpr, object(), has_own_rule=True)  # It equals no other.
+    record = TracedFunction(jaxpr, object(), has_own_rule=True)  # It equals no other.
     record.calls_python = True  # It may, so MCMC will test that it is repeatable.
     return Partial(record, *bound)
 
@@ -105,8 +105,8 @@ def _freeze(function: Partial, *examples: jax.ShapeDtypeStruct) -> Partial:
     jaxpr, bound = _trace_with_numbers(function, examples)
     content: Hashable = _content(jaxpr)
     if has_own_rule := _has_own_derivative(jaxpr):
-        content = content, _derivative_content(Record(jaxpr, content), [*bound, *examples])
-    return Partial(Record(jaxpr, content, has_own_rule), *bound)
+        content = content, _derivative_content(TracedFunction(jaxpr, content), [*bound, *examples])
+    return Partial(TracedFunction(jaxpr, content, has_own_rule), *bound)
 
 
 def _trace_with_numbers(function: Partial, examples: Sequence[Any]) -> tuple[Any, list[Any]]:
@@ -204,7 +204,7 @@ def _notices_a_refilled_array() -> bool:
 
 
 def _detached(jaxpr: Any) -> Any:
-    """`jaxpr`, with copies of the arrays that its inner calls close over."""
+    """`jaxpr`, with our own copies of the arrays that its inner calls close over."""
 
     def inner(item: Any) -> Any:
         if not isinstance(item, ClosedJaxpr) or not any(
@@ -227,7 +227,10 @@ def _detached(jaxpr: Any) -> Any:
 
 
 def _any_outdated(copies: Sequence[Any]) -> bool:
-    """Whether any of JAX's copies differs from its array, to which JAX has a weak reference."""
+    """Whether any of JAX's copies differs from the NumPy array that it was made from.
+
+    JAX keeps a weak reference to that array, so the garbage collector can find it.
+    """
     shapes = {copy.shape for copy in copies}
     for array in (each() for each in gc.get_objects() if type(each) is weakref.ref):
         if type(array) is np.ndarray and array.shape in shapes and is_numeric(array):
@@ -239,7 +242,7 @@ def _any_outdated(copies: Sequence[Any]) -> bool:
 
 
 def _content(outermost: Any, constants: Sequence[Any] = ()) -> Hashable:
-    """A digest of all that decides the result, or else a value that equals no other."""
+    """A digest of a jaxpr's operations and constants. Failing that, an object equal to no other."""
     digest = hashlib.sha256(str(outermost).encode())
     values = list(constants)
     for jaxpr in nested(outermost):
@@ -270,7 +273,7 @@ def _has_own_derivative(outermost: Any) -> bool:
     return False
 
 
-def _derivative_content(record: Record, inputs: Sequence[Any]) -> Hashable:
+def _derivative_content(record: TracedFunction, inputs: Sequence[Any]) -> Hashable:
     """The content of the derivative in the last input, which is the point."""
 
     def total(*values: Array) -> Array:

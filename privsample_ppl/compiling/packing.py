@@ -13,7 +13,7 @@ from numpyro.distributions.constraints import Constraint
 from numpyro.distributions.transforms import Transform
 from numpyro.distributions.util import lazy_property
 
-from privsample_ppl.compiling.freezing import Record, is_numeric, own_copy
+from privsample_ppl.compiling.freezing import TracedFunction, is_numeric, own_copy
 
 # `Levy` is the one exception among NumPyro's classes: flattening loses its support.
 _KNOWN_MODULES = ("builtins", "jax", "numpyro", "privsample_ppl")
@@ -31,7 +31,7 @@ class Packed:
         self.layout, self.leaves = layout, leaves
 
     def unpack(self) -> Distribution:
-        """The distribution again."""
+        """The distribution that was packed."""
         structure, order = self.layout
         leaves = [leaf for _, leaf in sorted(zip(order, self.leaves, strict=True))]
         return jax.tree.unflatten(structure, leaves)
@@ -46,13 +46,13 @@ class Packed:
 
 @jax.tree_util.register_static
 class Constant:
-    """A public object of a user's class, of which this is the only copy. It equals no other."""
+    """A private copy of a public object of a user's class, which JAX compares by identity."""
 
     def __init__(self, value: Any) -> None:
         self.value = copy.deepcopy(value)
 
 
-_PLAIN = (type(None), type(NotImplemented), int, float, str, np.generic, Record, Constant)
+_PLAIN = (type(None), type(NotImplemented), int, float, str, np.generic, TracedFunction, Constant)
 
 
 def pack(distribution: Distribution) -> Packed:
@@ -65,14 +65,14 @@ def pack(distribution: Distribution) -> Packed:
 
 
 def widened(packed: Packed) -> Packed:
-    """A copy whose floats are float64, for use under `jax.enable_x64`."""
+    """A copy of clients whose floats are cast to float64. A reference needs `in_float64`."""
     return jax.tree.map(_widened, packed)
 
 
 def _widened(leaf: Any) -> Any:
-    return (
-        np.array(leaf, np.float64) if jnp.issubdtype(leaf.dtype, jnp.floating) else own_copy(leaf)
-    )
+    if jnp.issubdtype(leaf.dtype, jnp.floating):
+        return np.array(leaf, np.float64)
+    return own_copy(leaf)
 
 
 def is_plain(tree: Any) -> bool:
@@ -132,29 +132,27 @@ def parts(tree: Any) -> Iterator[Distribution]:
 
 def named_leaves(tree: Any, path: str = "") -> Iterator[tuple[str, Any]]:
     """The leaves in JAX's order, each with a name that is the same in every process."""
-    for place, node in enumerate(_outermost(tree)):
+    for index, node in enumerate(_outermost(tree)):
         if isinstance(node, Distribution):
             fields = node.gather_pytree_data_fields()
             children = node.tree_flatten()[0]
             if len(fields) != len(children):  # The class flattens itself in its own way.
                 fields = ("",) * len(children)
             for field, child in zip(fields, children, strict=True):
-                yield from named_leaves(child, f"{path}/{place}.{field}")
+                yield from named_leaves(child, f"{path}/{index}.{field}")
         else:
-            yield f"{path}/{place}", node
+            yield f"{path}/{index}", node
 
 
 def _outermost(tree: Any) -> list[Any]:
     return jax.tree.leaves(tree, is_leaf=lambda node: isinstance(node, Distribution))
 
 
-def _skeleton(structure: Any) -> Distribution:
-    return jax.tree.unflatten(structure, range(structure.num_leaves))
-
-
 @functools.lru_cache(maxsize=256)
 def _order(structure: Any) -> tuple[int, ...]:
-    return tuple(index for _, index in sorted(named_leaves(_skeleton(structure))))
+    """The indices of the leaves, in the order of their names."""
+    numbered = jax.tree.unflatten(structure, range(structure.num_leaves))
+    return tuple(index for _, index in sorted(named_leaves(numbered)))
 
 
 def is_stock(part: Any) -> bool:

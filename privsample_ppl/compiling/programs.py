@@ -1,4 +1,4 @@
-"""`jax.jit` that forgets, so that memory stays bounded however many clients a process serves."""
+"""`jax.jit` with a bounded cache, so that memory does not grow with the number of clients."""
 
 import functools
 from collections.abc import Callable, Hashable
@@ -40,10 +40,10 @@ def compiled(*static: int) -> Callable[[Callable[..., Any]], Callable[..., Any]]
 
         @functools.wraps(function)
         def call(*args: Any) -> Any:
-            arrays = [each for place, each in enumerate(args) if place not in static]
+            arrays = [each for index, each in enumerate(args) if index not in static]
             leaves, structure = jax.tree.flatten(arrays)
             shapes = tuple(getattr(leaf, "shape", ()) for leaf in leaves)
-            return program((structure, shapes, *(args[place] for place in static)))(*args)
+            return program((structure, shapes, *(args[index] for index in static)))(*args)
 
         return call
 

@@ -49,7 +49,7 @@ def at_once(tree: Any) -> AbstractContextManager[Any]:
 
 
 def nested(jaxpr: Any) -> Iterator[Any]:
-    """`jaxpr`, and those of its loops, branches and calls."""
+    """`jaxpr`, and the jaxprs of its loops, branches and calls, at any depth."""
     yield jaxpr
     for equation in jaxpr.eqns:
         for parameter in equation.params.values():

@@ -33,12 +33,15 @@ from privsample_ppl.compiling.programs import compiled
 GROUPS = 8
 MAX_POINTS = 2**24
 _SEED = 0
+_TOP_POINTS = 64  # wanted at the top of the band
+_PILOT_DRAWS = 4096  # to find the centre and spread of a grid
+_NORMAL_QUARTILE_RANGE = 1.35
 
 
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True)
 class Points:
-    """A rule for means under the reference.
+    """A quadrature or Monte Carlo rule for expectations under the reference.
 
     Attributes:
         values: The points, or None if there are too many to keep and they are drawn again.
@@ -79,18 +82,18 @@ class Points:
         rows = keys, masses.reshape(-1, size)
         return jax.lax.map(lambda row: block(draw(reference, row[0], size), row[1]), rows).sum(0)
 
-    def take(self, places: Array, reference: Distribution) -> Array:
-        """The points at these places."""
+    def take(self, indices: Array, reference: Distribution) -> Array:
+        """The points at these indices."""
         if self.values is not None:
-            return self.values[places]
+            return self.values[indices]
         size = block_size(reference, self.count)
         keys = block_keys(jax.random.key(_SEED), self.count, size)
 
-        def fill(index: Array, found: Array) -> Array:
-            here = (places // size == index).reshape(-1, *[1] * reference.event_dim)
-            return jnp.where(here, draw(reference, keys[index], size)[places % size], found)
+        def fill(block: Array, found: Array) -> Array:
+            here = (indices // size == block).reshape(-1, *[1] * reference.event_dim)
+            return jnp.where(here, draw(reference, keys[block], size)[indices % size], found)
 
-        return jax.lax.fori_loop(1, len(keys), fill, draw(reference, keys[0], size)[places % size])
+        return jax.lax.fori_loop(1, len(keys), fill, draw(reference, keys[0], size)[indices % size])
 
     def mean(self, values: Array) -> tuple[Array, Array]:
         """The mean of `values` under the reference, and an estimate of its error."""
@@ -116,7 +119,7 @@ def default_count(reference: Distribution, alpha: float, can_temper: bool) -> in
     least = 2**18 if rank == 2 else 2**16
     if can_temper and rank not in (1, 2):
         return least
-    return min(2**20, max(least, math.ceil(64 / alpha)))
+    return min(2**20, max(least, math.ceil(_TOP_POINTS / alpha)))
 
 
 def fixed_points(packed: Packed, count: int) -> Points:
@@ -149,9 +152,11 @@ def _grid(packed: Packed, count: int) -> Points:
     reference = packed.unpack()
     transform = biject_to(support_of(reference))
     shape = transform.inverse_shape(reference.event_shape)
-    pilot = transform.inv(draw(reference, jax.random.key(_SEED), 4096)).reshape(4096, -1)
+    pilot = transform.inv(draw(reference, jax.random.key(_SEED), _PILOT_DRAWS))
+    pilot = pilot.reshape(_PILOT_DRAWS, -1)
     pilot = jnp.sort(jnp.where(jnp.isfinite(pilot), pilot, 0.0), axis=0)
-    centre, spread = pilot[2048], (pilot[3072] - pilot[1024]) / 1.35
+    low, centre, high = (pilot[_PILOT_DRAWS * quarter // 4] for quarter in (1, 2, 3))
+    spread = (high - low) / _NORMAL_QUARTILE_RANGE
     farthest = jnp.maximum(pilot[-1] - centre, centre - pilot[0]) / spread
     reach = jnp.arcsinh(farthest * jnp.maximum(farthest, 4.0))
 

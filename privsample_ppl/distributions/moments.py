@@ -16,7 +16,7 @@ def masses(target: Target, points: Points) -> Array:
 
 
 def mean(reference: Distribution, points: Points, masses: Array) -> Array:
-    """E x."""
+    """The mean of each coordinate."""
     return points.total(lambda value: value, masses, reference)
 
 
@@ -27,7 +27,7 @@ def variance(reference: Distribution, points: Points, masses: Array) -> Array:
 
 
 def pick(reference: Distribution, points: Points, masses: Array, levels: Array) -> Array:
-    """A point for each uniform level."""
+    """Draws among the points, by inverting their cumulative mass at uniform `levels`."""
     ends = jnp.cumsum(masses)
     return points.take(jnp.searchsorted(ends, (1 - levels) * ends[-1]), reference)
 

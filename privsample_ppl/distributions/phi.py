@@ -1,4 +1,4 @@
-"""φ, the function that places a client inside the band, and the solver for its scale s.
+"""φ, the function that puts a client inside the band, and the solver for its scale s.
 
 Both mechanisms have φ(t) = clip(offset + slope·t, lower, upper). The clip has offset 0 and
 slope 1; the mixture has offset 1 − λ and slope λ. docs/numerics.md explains the solver.
@@ -20,7 +20,7 @@ FAR_UPPER = 2.0**14
 
 
 class Scale(NamedTuple):
-    """s, as the term slope·w/s takes the value exp(log_level) where log w = pivot.
+    """The scale s, held as two numbers: where log w = pivot, log(slope·w/s) = log_level.
 
     Two numbers resolve s even where log w is so large that adding to it changes nothing.
     """
@@ -101,6 +101,7 @@ def bounded(log_ratio: Array) -> Array:
 
 
 def _log_range() -> float:
+    """The nats that positions can span in JAX's current floats, with room for their sums."""
     return 600.0 if jnp.result_type(float) == jnp.float64 else 55.0
 
 

@@ -152,7 +152,7 @@ class PrivateDistribution(Distribution):
         return _log_prob(self, value)
 
     def sample(self, key: Array, sample_shape: tuple[int, ...] = ()) -> Array:
-        """Draws for simulation. They carry no guarantee.
+        """Draws for simulation. They carry no guarantee, and are not reparameterised.
 
         They are made by rejection. Where `band.upper` is above 10⁶ that would take too long, and
         they are picked from the points that the scale was solved on.
@@ -168,31 +168,31 @@ class PrivateDistribution(Distribution):
         levels = jax.random.uniform(key, (*sample_shape, *self.batch_shape))
         return _summary(self, self._points(), moments.pick, levels)
 
-    def weighted_points(self, position: Array, fixed: Points | None) -> tuple[Points, Array]:
+    def weighted_points(self, flat_index: Array, fixed: Points | None) -> tuple[Points, Array]:
         """The points that stand for one law of the batch, and the mass of each."""
         if fixed is not None:
-            return fixed, moments.masses(self.target(position), fixed)
-        law, own = self._located(position)
+            return fixed, moments.masses(self.target(flat_index), fixed)
+        law, own = self._located(flat_index)
         draws = law._draws.reshape(-1, *law._draws.shape[law._error.ndim :])[own]
         return Points(draws, None, None, 0.0, len(draws)), jnp.full(len(draws), 1 / len(draws))
 
-    def target(self, position: Array | None = None) -> Target:
-        """The whole batch as the samplers see it, or the element at this flattened position."""
-        if position is None:
+    def target(self, flat_index: Array | None = None) -> Target:
+        """The whole batch as the samplers see it, or its element at this flat index."""
+        if flat_index is None:
             return Target(self._client.unpack(), self._reference.unpack(), self.phi, self._scale)
-        law, own = self._located(position)
+        law, own = self._located(flat_index)
         scale = Scale(*(jnp.ravel(leaf)[own] for leaf in law._scale))
         return Target(element(law._client.unpack(), own), law._reference.unpack(), law.phi, scale)
 
-    def _located(self, position: Array) -> tuple["PrivateDistribution", Array]:
-        """The unstacked law that holds this position, and the place of its client there."""
+    def _located(self, flat_index: Array) -> tuple["PrivateDistribution", Array]:
+        """The unstacked law that holds this index, and the index of its client within it."""
         law = self
         if self._stacked:
-            outer, position = jnp.divmod(position, math.prod(self._batch_shape))
+            outer, flat_index = jnp.divmod(flat_index, math.prod(self._batch_shape))
             index = jnp.unravel_index(outer, self._stacked)
             law = jax.tree.map(lambda leaf: jnp.asarray(leaf)[index], self)
         own = jnp.arange(law._error.size).reshape(law._error.shape)
-        return law, jnp.broadcast_to(own, self._batch_shape).ravel()[position]
+        return law, jnp.broadcast_to(own, self._batch_shape).ravel()[flat_index]
 
     def _public_part(self) -> Packed:
         first = (0,) * len(self._stacked)
@@ -260,13 +260,13 @@ def _summary(
     shape = jnp.broadcast_shapes(q.batch_shape, *(each.shape for each in at))
     leading = shape[: len(shape) - len(q.batch_shape)]
     own = jnp.arange(math.prod(q.batch_shape)).reshape(q.batch_shape)
-    positions = jnp.broadcast_to(own, shape[len(leading) :]).ravel()
-    columns = [jnp.broadcast_to(each, shape).reshape(-1, len(positions)).T for each in at]
+    flat_indices = jnp.broadcast_to(own, shape[len(leading) :]).ravel()
+    columns = [jnp.broadcast_to(each, shape).reshape(-1, len(flat_indices)).T for each in at]
     results = chunked_map(
         lambda row: function(
             q.target(row[0]).reference, *q.weighted_points(row[0], points), *row[1:]
         ),
-        (positions, *columns),
+        (flat_indices, *columns),
     )
     return (jnp.swapaxes(results, 0, 1) if at else results).reshape(shape + q.event_shape)
 

@@ -16,8 +16,9 @@ from privsample_ppl.compiling.programs import compiled
 from privsample_ppl.distributions.fixed_points import Points
 from privsample_ppl.distributions.phi import FAR_UPPER, HUGE, Phi, Scale, bounded
 
+# The points resolve a client if none holds this much of q, and the error in log q is below this.
 _MOST_ON_A_POINT = 0.1
-_RESOLVED = 0.02  # an error in log q
+_RESOLVED = 0.02
 
 
 class Normalizer(NamedTuple):
@@ -39,8 +40,8 @@ def normalize(
     """Solve for the scale of each client of a batch."""
     clients = client.unpack()
 
-    def one(position: Array) -> Normalizer:
-        return _normalize(element(clients, position), reference.unpack(), phi, points, is_mixture)
+    def one(index: Array) -> Normalizer:
+        return _normalize(element(clients, index), reference.unpack(), phi, points, is_mixture)
 
     if not clients.batch_shape:
         return one(jnp.array(0))

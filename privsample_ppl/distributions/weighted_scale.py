@@ -7,6 +7,8 @@ from numpy.typing import NDArray
 
 from privsample_ppl.distributions.phi import HUGE, Phi, Scale
 
+_BISECTIONS = 64
+
 
 def solve(
     phi: Phi, log_ratios: NDArray, log_weights: NDArray, log_cap: float
@@ -33,7 +35,7 @@ def solve(
         return np.minimum(np.fmax(excess, -np.inf), log_cap)
 
     low, high = max(phi.log_gap, -1e7), float(np.logaddexp(phi.log_gap, log_cap))
-    for _ in range(64):
+    for _ in range(_BISECTIONS):
         middle = (low + high) / 2
         is_short = np.logaddexp.reduce(log_weights + log_excess(middle)) < log_mass
         low, high = (middle, high) if is_short else (low, middle)

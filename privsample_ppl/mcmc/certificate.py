@@ -17,6 +17,7 @@ MAX_REFRESHES = 2**22
 MAX_COORDINATES = 2**33  # (points + refreshes)·dimension, for one release
 MIN_EPSILON = 1e-3  # Narrower bands would drown in float32's rounding.
 
+_MIN_POINTS = 1024
 _MAX_COST = 0.025  # the share of ε that the certificate may take
 _MIXING_COST = 5e-4  # the share of ε given, at each end, to the chain's distance from its target
 _MIN_TOP_POINTS = 128  # points at the top of the band; fewer would distort α
@@ -93,7 +94,7 @@ def _cheapest(promised: Band) -> Certificate | None:
     if refreshes > MAX_REFRESHES:
         return None
 
-    num_points = 1024
+    num_points = _MIN_POINTS
     while num_points <= MAX_POINTS:
         if num_points * min(promised.alpha, 1 - promised.alpha) >= _MIN_TOP_POINTS:
             found = _shrink(promised, num_points, math.ceil(refreshes), error)

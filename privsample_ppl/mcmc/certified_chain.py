@@ -3,6 +3,7 @@
 import math
 from collections.abc import Callable
 from functools import partial
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np
@@ -12,19 +13,29 @@ from numpy.typing import NDArray
 from privsample_ppl.clients.in_jax.batches import element
 from privsample_ppl.clients.in_jax.ratios import log_ratio, oddities
 from privsample_ppl.compiling.chunks import BLOCK_ELEMENTS, dimension, map_over_draws
-from privsample_ppl.compiling.devices import Rows, client_chunks, for_each_client
+from privsample_ppl.compiling.devices import client_chunks, for_each_client
 from privsample_ppl.compiling.keys import as_key
+from privsample_ppl.compiling.rows import Rows
 from privsample_ppl.distributions.phi import Scale
 from privsample_ppl.distributions.target import Problem, Target
 from privsample_ppl.mcmc.certificate import Certificate
 from privsample_ppl.mcmc.fresh_draws import BLOCK, fresh_draws
-from privsample_ppl.mcmc.moves import Tuning, cycle, first_tuning
+from privsample_ppl.mcmc.moves import ChainTuning, cycle, first_tuning
 from privsample_ppl.privacy.randomness import Randomness
 
+# A cycle is some blocks of refresh moves, and then one NUTS or slice move.
 _WARMUP_CYCLES = 20
 _RELEASE_CYCLES = 8
-_REFRESH_BLOCK = 32
+_REFRESH_BLOCK = 32  # refresh moves whose proposals are drawn and scored together
 _MAX_CHAINS = 64  # Vectorised chains wait for the slowest one, so more would not be faster.
+
+
+class _Cycles(NamedTuple):
+    """How many cycles to run, their blocks of refresh moves, and whether to tune the step."""
+
+    number: Any
+    blocks: Any
+    adapt: Any
 
 
 def run_chains(
@@ -48,20 +59,20 @@ def run_chains(
     for chains in client_chunks(num_clients * num_samples, at_once):
         clients = chains // num_samples
         fresh_keys = partial(randomness.key_data, len(chains))
-        warmup, position = np.split(fresh_draws(problem[1], 2 * len(chains), randomness), 2)
+        warmup, state = np.split(fresh_draws(problem[1], 2 * len(chains), randomness), 2)
         scale, tuning, odd = _prepare(
             (problem, public), (clients, fresh_keys()), method, certificate.num_points
         )
-        plan = (problem, _WARMUP_CYCLES, 1, True)
+        plan = problem, _Cycles(_WARMUP_CYCLES, blocks=1, adapt=True)
         _, tuning = _advance(plan, (clients, fresh_keys(), scale, warmup, tuning), method)
 
-        # The tuning is frozen from here on, and the warm-up chain's position is dropped.
-        plan = (problem, 1, blocks, False)
+        # The tuning is frozen from here on, and the warm-up chain's state is dropped.
+        plan = problem, _Cycles(1, blocks, adapt=False)
         for _ in range(_RELEASE_CYCLES):
-            position, _ = _advance(plan, (clients, fresh_keys(), scale, position, tuning), method)
-            position.block_until_ready()
+            state, _ = _advance(plan, (clients, fresh_keys(), scale, state, tuning), method)
+            state.block_until_ready()
             report(len(chains) / (num_samples * _RELEASE_CYCLES))
-        values.add(np.asarray(position))
+        values.add(np.asarray(state))
         found |= np.asarray(odd).any(0)
     return values.array, found
 
@@ -69,7 +80,7 @@ def run_chains(
 @for_each_client
 def _prepare(
     shared: tuple[Problem, Array], own: tuple[Array, Array], method: str, num_points: int
-) -> tuple[Scale, Tuning, Array]:
+) -> tuple[Scale, ChainTuning, Array]:
     """The scale on fresh points, and a first tuning from some public draws."""
     (clients, packed, phi), public = shared
     reference, (index, key_data) = packed.unpack(), own
@@ -80,17 +91,17 @@ def _prepare(
 
 @for_each_client
 def _advance(
-    plan: tuple[Problem, Array, Array, Array],
-    own: tuple[Array, Array, Scale, Array, Tuning],
+    plan: tuple[Problem, _Cycles],
+    own: tuple[Array, Array, Scale, Array, ChainTuning],
     method: str,
-) -> tuple[Array, Tuning]:
-    """Run some cycles. Both chains share this one compiled program."""
-    (clients, reference, phi), cycles, blocks, adapt = plan
-    index, key_data, scale, position, tuning = own
+) -> tuple[Array, ChainTuning]:
+    """Run some cycles. The warm-up chain and the release's share this compiled program."""
+    (clients, reference, phi), (cycles, blocks, adapt) = plan
+    index, key_data, scale, state, tuning = own
     target = Target(element(clients.unpack(), index), reference.unpack(), phi, scale)
 
-    def step(count: Array, state: tuple[Array, Tuning]) -> tuple[Array, Tuning]:
+    def step(count: Array, carried: tuple[Array, ChainTuning]) -> tuple[Array, ChainTuning]:
         key = jax.random.fold_in(as_key(key_data), count)
-        return cycle(target, method, key, *state, adapt, (_REFRESH_BLOCK, blocks))[:2]
+        return cycle(target, method, key, *carried, adapt, (_REFRESH_BLOCK, blocks))[:2]
 
-    return lax.fori_loop(0, cycles, step, (position, tuning))
+    return lax.fori_loop(0, cycles, step, (state, tuning))

@@ -16,8 +16,8 @@ def check_repeatable(clients: Packed, reference: Packed, num_clients: int) -> No
     frozen = (part for part in parts(clients.unpack()) if isinstance(part, LogDensity))
     if not any(part.calls_python for part in frozen):
         return
-    for position in range(num_clients):
-        swarm = Swarm(clients, reference, position, "slice")
+    for index in range(num_clients):
+        swarm = Swarm(clients, reference, index, "slice")
         first, second = (swarm.fresh(Randomness(0)).log_ratios for _ in range(2))
         if not np.array_equal(first, second):
             raise ValueError(

@@ -15,7 +15,7 @@ from privsample_ppl.compiling.packing import Packed
 from privsample_ppl.compiling.programs import compiled
 from privsample_ppl.privacy.randomness import Randomness
 
-BLOCK = 128
+BLOCK = 128  # draws that the program makes at once
 
 
 def fresh_draws(reference: Packed, count: int, randomness: Randomness) -> NDArray:

@@ -21,12 +21,14 @@ from privsample_ppl.mcmc.unconstrained import Unconstrained, spread_of
 
 MAX_DOUBLINGS = 8
 _MAX_EXPANSIONS, _MAX_SHRINKS = 10, 100  # The proof needs caps, and any will do.
-_REPORTED_DIVERGENCE = 1000.0
+_REPORTED_DIVERGENCE = 1000.0  # an energy error that diagnostics flag; it stops no move
+_LOG_STEP_RANGE = (-12.0, 6.0)
+_ELLIPSE_SHARE = 0.75  # of the moves of `curve_slice`
 # NUTS aims at this acceptance rate, and slice at as many expansions as contractions.
 TUNING_GOALS = {"nuts": 0.8, "slice": 0.5}
 
 
-class Tuning(NamedTuple):
+class ChainTuning(NamedTuple):
     """The spread of each unconstrained coordinate, and the search for a step size in its units."""
 
     spread: Array
@@ -52,7 +54,14 @@ class Move(NamedTuple):
 
 
 class Outcome(NamedTuple):
-    """What a kernel returns: the log-density where it began, its end, any gradient there, facts."""
+    """What a kernel returns.
+
+    Attributes:
+        log_start: The log-density at the point where the move began.
+        point: Where it ended.
+        gradient: The gradient there, or zeros if the kernel uses none.
+        move: Statistics of the move.
+    """
 
     log_start: Array
     point: Array
@@ -63,7 +72,7 @@ class Outcome(NamedTuple):
 Kernel = Callable[[Callable[[Array], Array], Array, Array, Array], Outcome]
 
 
-def first_tuning(reference: Distribution, draws: Array, method: str) -> Tuning:
+def first_tuning(reference: Distribution, draws: Array, method: str) -> ChainTuning:
     """A tuning from an even number of draws from the reference.
 
     The target lies within the band around the reference, so the reference's spread serves as its
@@ -73,7 +82,7 @@ def first_tuning(reference: Distribution, draws: Array, method: str) -> Tuning:
     step = first_step(method, len(spread))
     search = dual_averaging_adaptation(TUNING_GOALS[method])[0](step)
     search = search._replace(log_step_size_avg=math.log(step))
-    return Tuning(spread, jax.tree.map(lambda leaf: jnp.asarray(leaf, float), search))
+    return ChainTuning(spread, jax.tree.map(lambda leaf: jnp.asarray(leaf, float), search))
 
 
 def first_step(method: str, size: int) -> float:
@@ -85,60 +94,60 @@ def cycle(
     target: Target,
     method: str,
     key: Array,
-    position: Array,
-    tuning: Tuning,
+    value: Array,
+    tuning: ChainTuning,
     adapt: Array,
     refreshes: tuple[int, Any],
-) -> tuple[Array, Tuning, Array, Move]:
+) -> tuple[Array, ChainTuning, Array, Move]:
     """Make `refreshes` = (block size, blocks) refresh moves and one local move.
 
     The third result is the share of refresh moves that were accepted. Unless `adapt` is true, the
     tuning is returned as it came.
     """
     refresh_key, move_key = jax.random.split(key)
-    position, acceptance = refresh(target, refresh_key, position, *refreshes)
+    value, acceptance = refresh(target, refresh_key, value, *refreshes)
     search = tuning.search
     log_step = jnp.where(adapt, search.log_step_size, search.log_step_size_avg)
-    step = jnp.exp(jnp.clip(log_step, -12.0, 6.0))
-    position, move = local_move(target, method, move_key, position, tuning.spread, step)
+    step = jnp.exp(jnp.clip(log_step, *_LOG_STEP_RANGE))
+    value, move = local_move(target, method, move_key, value, tuning.spread, step)
 
     tuned = dual_averaging_adaptation(TUNING_GOALS[method])[1](search, move.signal)
     search = jax.tree.map(lambda new, old: jnp.where(adapt, new, old), tuned, search)
-    return position, Tuning(tuning.spread, search), acceptance, move
+    return value, ChainTuning(tuning.spread, search), acceptance, move
 
 
 def refresh(
-    target: Target, key: Array, position: Array, size: int, blocks: Any
+    target: Target, key: Array, value: Array, size: int, blocks: Any
 ) -> tuple[Array, Array]:
     """`size`·`blocks` independence Metropolis moves with proposals from h, and their acceptance."""
 
     def move(state: tuple[Array, Array], proposal: tuple[Array, Array, Array]) -> tuple[Any, Array]:
-        (held, log_held), (place, log_phi, log_uniform) = state, proposal
+        (held, log_held), (index, log_phi, log_uniform) = state, proposal
         accept = log_uniform < log_phi - log_held
-        return (jnp.where(accept, place, held), jnp.where(accept, log_phi, log_held)), accept
+        return (jnp.where(accept, index, held), jnp.where(accept, log_phi, log_held)), accept
 
     def block(index: Array, state: tuple[Array, Array]) -> tuple[Array, Array]:
         draw_key, coin_key = jax.random.split(jax.random.fold_in(key, index))
         points = jnp.concatenate([state[0][None], draw(target.reference, draw_key, size)])
         log_phis = chunked_map(target.log_phi, points)
-        places = jnp.arange(size + 1)
-        proposals = places[1:], log_phis[1:], jnp.log(jax.random.uniform(coin_key, (size,)))
-        (held, _), accepted = lax.scan(move, (places[0], log_phis[0]), proposals)
+        indices = jnp.arange(size + 1)
+        proposals = indices[1:], log_phis[1:], jnp.log(jax.random.uniform(coin_key, (size,)))
+        (held, _), accepted = lax.scan(move, (indices[0], log_phis[0]), proposals)
         return points[held], state[1] + accepted.mean(dtype=float)
 
-    position, accepted = lax.fori_loop(0, blocks, block, (position, jnp.zeros(())))
-    return position, accepted / blocks
+    value, accepted = lax.fori_loop(0, blocks, block, (value, jnp.zeros(())))
+    return value, accepted / blocks
 
 
 def local_move(
-    target: Target, method: str, key: Array, position: Array, spread: Array, step: Array
+    target: Target, method: str, key: Array, value: Array, spread: Array, step: Array
 ) -> tuple[Array, Move]:
-    """One NUTS or slice move from `position`, a value of the reference."""
+    """One NUTS or slice move from `value`, a value of the reference."""
     space = Unconstrained(target.reference)
-    point = space.point(position)
+    point = space.point(value)
     kernel: Kernel = nuts if method == "nuts" else line_slice
     moved, has_moved, _, move = guarded(space, kernel, target.log_density, key, point, spread, step)
-    return jnp.where(has_moved, space.value(moved).astype(position.dtype), position), move
+    return jnp.where(has_moved, space.value(moved).astype(value.dtype), value), move
 
 
 def guarded(
@@ -208,7 +217,7 @@ def curve_slice(
     the law is near a standard normal one. Lines suit any law.
     """
     choice_key, key = jax.random.split(key)
-    on_ellipse = jax.random.bernoulli(choice_key, 0.75)
+    on_ellipse = jax.random.bernoulli(choice_key, _ELLIPSE_SHARE)
 
     def path(key: Array, start: Array, _: Any) -> Callable[[Array], tuple[Any, bool]]:
         noise = jax.random.normal(key, start.shape)

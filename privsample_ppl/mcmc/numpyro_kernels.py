@@ -15,7 +15,7 @@ from privsample_ppl.compiling.chunks import block_size, draw
 from privsample_ppl.compiling.programs import compiled
 from privsample_ppl.distributions.private import PrivateDistribution
 from privsample_ppl.errors import whole_number
-from privsample_ppl.mcmc.moves import Tuning, cycle, first_tuning
+from privsample_ppl.mcmc.moves import ChainTuning, cycle, first_tuning
 from privsample_ppl.mcmc.reference_check import check_movable
 
 _MAX_DEFAULT_REFRESHES = 4096
@@ -28,7 +28,7 @@ class RefreshState(NamedTuple):
 
     z: dict[str, Array]
     warmup_left: Array
-    tuning: Tuning
+    tuning: ChainTuning
     rng_key: Array
     refresh_acceptance: Array
     accept_prob: Array
@@ -43,13 +43,6 @@ class _RefreshKernel(MCMCKernel):
     _method: ClassVar[str]
 
     def __init__(self, q: PrivateDistribution, *, num_refreshes: int | None = None) -> None:
-        """Sample `q`, the result of `mechanism.distribution`, as the site "x".
-
-        Args:
-            q: The private distribution of one client.
-            num_refreshes: Refresh moves before each local move. The default, 2·`band.upper`
-                and at most 4,096, takes the chain out of any mode in most cycles.
-        """
         if not isinstance(q, PrivateDistribution):
             raise TypeError(f"Expected q from mechanism.distribution(client); got {q!r}.")
         if q.batch_shape:
@@ -89,8 +82,8 @@ class _RefreshKernel(MCMCKernel):
         model_kwargs: Any = None,
     ) -> RefreshState:
         """Start at `init_params["x"]`, in the reference's own space, or at a draw from it."""
-        position = init_params["x"] if isinstance(init_params, dict) else init_params
-        return _begin(self._q, self._method, num_warmup, rng_key, position)
+        value = init_params["x"] if isinstance(init_params, dict) else init_params
+        return _begin(self._q, self._method, num_warmup, rng_key, value)
 
     def sample(
         self, state: RefreshState, model_args: Any = (), model_kwargs: Any = None
@@ -100,32 +93,44 @@ class _RefreshKernel(MCMCKernel):
 
 
 class RefreshNUTS(_RefreshKernel):
-    """Refresh moves, then one NUTS move. For `numpyro.infer.MCMC`; not for release."""
+    """A kernel for `numpyro.infer.MCMC`. Its draws are not for release.
+
+    Each step makes refresh moves from the reference, which carry the chain between modes, and then
+    one NUTS move. Draws are in the site "x". The extra fields are `refresh_acceptance`,
+    `accept_prob`, `diverging`, `num_steps`, `tree_depth`, `energy` and `step_size`.
+
+    Args:
+        q: The private distribution of one client, from `mechanism.distribution`.
+        num_refreshes: Refresh moves in each step. By default 2·`band.upper`, and at most 4,096.
+    """
 
     _method = "nuts"
 
 
 class RefreshSlice(_RefreshKernel):
-    """Refresh moves, then one slice move. For `numpyro.infer.MCMC`; not for release."""
+    """Like `RefreshNUTS`, with the same arguments and fields, but with a slice move.
+
+    A slice move's `accept_prob` is 1, unless it gave up at its cap.
+    """
 
     _method = "slice"
 
 
 @compiled(1)
 def _begin(
-    q: PrivateDistribution, method: str, num_warmup: int, keys: Array, positions: Array | None
+    q: PrivateDistribution, method: str, num_warmup: int, keys: Array, starts: Array | None
 ) -> RefreshState:
-    def begin(key: Array, position: Array | None) -> RefreshState:
+    def begin(key: Array, value: Array | None) -> RefreshState:
         key, start_key = jax.random.split(key)
         reference = q.target().reference
         draws = draw(reference, start_key, _PILOT_DRAWS + 1)
         drawn, tuning = draws[0], first_tuning(reference, draws[1:], method)
-        position = drawn if position is None else jnp.asarray(position, drawn.dtype)
+        value = drawn if value is None else jnp.asarray(value, drawn.dtype)
         rate, count = jnp.zeros(()), jnp.zeros((), int)
         blank = rate, rate, jnp.zeros((), bool), count, count, rate, rate
-        return RefreshState({"x": position}, count + num_warmup, tuning, key, *blank)
+        return RefreshState({"x": value}, count + num_warmup, tuning, key, *blank)
 
-    return _for_each_chain(begin, keys, positions)
+    return _for_each_chain(begin, keys, starts)
 
 
 @compiled(1, 2)
@@ -135,11 +140,11 @@ def _step(
     def step(key: Array, state: RefreshState) -> RefreshState:
         key, cycle_key = jax.random.split(key)
         adapt = state.warmup_left > 0
-        position, tuning, acceptance, move = cycle(
+        value, tuning, acceptance, move = cycle(
             q.target(), method, cycle_key, state.z["x"], state.tuning, adapt, refreshes
         )
         left = state.warmup_left - adapt
-        return RefreshState({"x": position}, left, tuning, key, acceptance, *move[1:])
+        return RefreshState({"x": value}, left, tuning, key, acceptance, *move[1:])
 
     return _for_each_chain(step, states.rng_key, states)
 

@@ -12,22 +12,21 @@ from numpy.typing import NDArray
 
 from privsample_ppl.clients.in_jax.densities import log_density
 from privsample_ppl.compiling.chunks import BLOCK_ELEMENTS, dimension
-from privsample_ppl.compiling.devices import Rows, client_chunks, for_each_client
+from privsample_ppl.compiling.devices import client_chunks, for_each_client
 from privsample_ppl.compiling.packing import Packed
+from privsample_ppl.compiling.rows import Rows
 from privsample_ppl.mcmc.fresh_draws import fresh_draws
 from privsample_ppl.mcmc.unconstrained import Unconstrained, spread_of
 from privsample_ppl.privacy.randomness import Randomness
 
 GRID = 2.0**-20  # of the reference's spread near its centre, and of the distance far from it
-_PUBLIC_DRAWS = 32
+_PUBLIC_DRAWS = 32  # seeded, to fix the centre and spread of the grid
 
 
 def rounded(reference: Packed, values: NDArray, randomness: Randomness) -> NDArray:
     """Each row of `values`, on the grid. Call it in float64."""
-    rows, shared = (
-        Rows(len(values)),
-        (reference, fresh_draws(reference, _PUBLIC_DRAWS, Randomness(0))),
-    )
+    rows = Rows(len(values))
+    shared = reference, fresh_draws(reference, _PUBLIC_DRAWS, Randomness(0))
     for chunk in client_chunks(len(values), BLOCK_ELEMENTS // dimension(reference.unpack())):
         own, is_possible = map(np.array, _round(shared, values[chunk].astype(float)))
         if not is_possible.all():  # Rounding can cross an edge of the support.

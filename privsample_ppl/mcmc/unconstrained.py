@@ -10,6 +10,9 @@ from numpyro.distributions import Distribution, biject_to
 
 from privsample_ppl.clients.in_jax.supports import support_of
 
+# A normal law's deviation, over the geometric mean of the gaps between its draws.
+_DEVIATIONS_PER_GAP = 1.334
+
 
 class Unconstrained:
     """The map between one value of the reference and one free point."""
@@ -38,7 +41,7 @@ class Unconstrained:
         """Whether floats can tell values apart around this point.
 
         Near an edge, as at 1 − 1e-16, a sampler piles up on a few floats mass that its density
-        spreads far wider. No move may enter or leave such a place.
+        spreads far wider. No move may enter or leave such a region.
         """
         nudge = jnp.finfo(point.dtype).eps ** (1 / 3) * (1 + jnp.abs(point))
         near = jnp.stack([point - nudge, point + nudge])
@@ -54,4 +57,5 @@ def spread_of(points: Array) -> Array:
     first, second = jnp.split(points, 2)
     log_gaps = jnp.log(jnp.abs(first - second))
     usable = jnp.isfinite(log_gaps)
-    return 1.334 * jnp.exp(jnp.where(usable, log_gaps, 0.0).sum(0) / jnp.maximum(usable.sum(0), 1))
+    mean_log_gap = jnp.where(usable, log_gaps, 0.0).sum(0) / jnp.maximum(usable.sum(0), 1)
+    return _DEVIATIONS_PER_GAP * jnp.exp(mean_log_gap)

@@ -108,6 +108,7 @@ def test_under_svi(released, exact_posterior):
     assert np.all(fitted["offsets_auto_loc"] > 0.3)
 
 
+@pytest.mark.slow
 def test_under_predictive():
     predictive = Predictive(both_roles, {"shift": np.full(10, 1.5)})
     draws = jax.jit(predictive)(jax.random.key(0))

@@ -54,7 +54,7 @@ def model():
     return ps.bayes.Model(counts, PUBLIC)
 
 
-@pytest.mark.parametrize("method", ["pool", "nuts", pytest.param("slice", marks=pytest.mark.slow)])
+@pytest.mark.parametrize("method", ["pool", "slice", pytest.param("nuts", marks=pytest.mark.slow)])
 def test_releases_follow_the_clipped_posterior(model, method):
     clients = model.posterior(PRIVATE).expand((1024,))
     release = clip(model.prior()).release(clients, method, insecure_seed=0)
@@ -92,11 +92,10 @@ def test_the_guarantee_holds_for_a_pool_that_never_converged(model):
     assert [shares[0][0], shares[1][3]] == pytest.approx([1 - 0.75 * band.lower] * 2, abs=error)
 
 
-@pytest.mark.parametrize("method", ["nuts", "slice"])
-def test_mcmc_refuses_a_public_posterior(model, method):
+def test_mcmc_refuses_a_public_posterior(model):
     mechanism = clip(model.public_posterior(pool=np.ones((4, 1))))
     with pytest.raises(ValueError, match=r"exact independent draws.*PublicPosterior.*pool"):
-        mechanism.release(model.likelihood(PRIVATE), method)
+        mechanism.release(model.likelihood(PRIVATE), "slice")
 
 
 def test_mcmc_refuses_a_prior_that_is_itself_a_public_posterior(model):

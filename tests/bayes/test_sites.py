@@ -93,10 +93,10 @@ def test_the_unconstrained_space_that_chains_move_in(model, draws):
     assert inside.tolist() == [True, True, False]
 
 
-def test_a_release_is_a_dict_in_constrained_space(model):
+def test_a_release_is_a_dict_in_constrained_space(model, draws):
     universe = ps.Neighborhood(model.prior(), 4.0)
     mechanism = ps.ClipMechanism(ps.PureLDP(2.0), universe, num_samples=5)
-    release = mechanism.release(model.posterior(Y), insecure_seed=0)
+    release = mechanism.release(model.posterior(Y), pool=draws[:64], insecure_seed=0)
     sites = model.sites(release)
     assert [(name, value.shape[1:]) for name, value in sites.items()] == [*model.shapes.items()]
     assert np.all((sites["below"] > 0) & (sites["below"] < sites["scale"]))

@@ -56,8 +56,8 @@ def test_each_element_has_its_own_density(name):
     @jax.jit
     def both(packed):
         whole = packed.unpack()
-        positions = jnp.arange(np.prod(whole.batch_shape))
-        each = jax.vmap(lambda at: log_density(element(whole, at), value))(positions)
+        indices = jnp.arange(np.prod(whole.batch_shape))
+        each = jax.vmap(lambda at: log_density(element(whole, at), value))(indices)
         return each, whole.log_prob(jnp.broadcast_to(value, whole.shape())).ravel()
 
     np.testing.assert_allclose(*both(pack(batch)), rtol=1e-5)

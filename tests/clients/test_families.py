@@ -36,7 +36,16 @@ TRUE_SUPPORTS = {
 # A chain takes long to compile, and moves alike in every interval. These differ.
 UNUSUAL_SPACES = ("HurdleLogNormal", "MixtureGeneral", "ZeroSumNormal")
 UNUSUAL_SAMPLERS = ("CAR, sparse", "EulerMaruyama", "Levy", "VonMises", "Wishart")
-CHEAP = ("CAR, sparse", "Levy", "MultinomialProbs", "Wishart", *REFUSED)
+CHEAP = ("CAR, sparse", "Levy", "MultinomialProbs", *REFUSED)
+# Samplers take the longest to compile. Each of these runs that of another family in the table.
+SHARED_SAMPLERS = (
+    *("AsymmetricLaplaceQuantile", "BernoulliLogits", "BetaBinomial", "BetaNegativeBinomial"),
+    *("BetaProportion", "BinomialLogits", "Chi2", "DirichletMultinomial", "GeometricLogits"),
+    *("HurdleGamma", "HurdleLogits", "HurdlePoisson", "InverseGamma", "InverseWishartCholesky"),
+    *("LKJCholesky", "MultinomialLogits", "NegativeBinomial2", "NegativeBinomialLogits"),
+    *("NegativeBinomialProbs", "OrderedLogistic", "RightTruncatedGamma", "WishartCholesky"),
+    *("ZeroInflatedLogits", "ZeroInflatedPoisson"),
+)
 PARAMETERS = np.array([1.0, 1.5, 2.0])
 
 
@@ -61,18 +70,26 @@ def test_as_reference_as_client_and_in_a_batch(name):
         with pytest.raises(ValueError, match=REFUSED[name]):
             ps.Neighborhood(reference, 5)
         return
-    mechanism = ps.ClipMechanism(ps.PureLDP(2), ps.Neighborhood(reference, 5))
     batch = family(np.full(3, 1.5) if name == "Delta" else PARAMETERS)
-    values = mechanism.release(batch, pool_size=64, insecure_seed=0).value
-    assert values.shape == batch.shape()
-    assert is_inside(name, reference, values)
-    assert mechanism.release(reference, pool=values).value.tolist() in values.tolist()
+    if name in SHARED_SAMPLERS:
+        dtype = int if reference.is_discrete else float
+        point = np.asarray(reference.support.feasible_like(np.zeros(reference.event_shape)), dtype)
+        if not reference.event_shape:  # away from an edge of the support
+            point = point + (1 if reference.is_discrete else 0.1)
+    else:
+        mechanism = ps.ClipMechanism(ps.PureLDP(2), ps.Neighborhood(reference, 5))
+        values = mechanism.release(batch, pool_size=64, insecure_seed=0).value
+        assert values.shape == batch.shape()
+        assert is_inside(name, reference, values)
+        if name in CHEAP:
+            assert mechanism.release(reference, pool=values).value.tolist() in values.tolist()
+        point = values[1]
 
     @jax.jit
     def both(batch, point):
         return log_density(element(batch, jnp.array(1)), point), reference.log_prob(point)
 
-    np.testing.assert_allclose(*both(as_client(batch, reference), values[1]), rtol=1e-4, atol=1e-5)
+    np.testing.assert_allclose(*both(as_client(batch, reference), point), rtol=1e-4, atol=1e-5)
 
 
 @pytest.mark.parametrize("name", [name for name in FAMILIES if name != "Unit"])

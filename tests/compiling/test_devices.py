@@ -77,6 +77,7 @@ def test_clients_are_sharded_over_the_devices():
     assert_exact(seeded)
 
 
+@pytest.mark.slow
 def test_two_processes_bring_their_own_clients_and_secrets():
     with socket.socket() as probe:
         probe.bind(("127.0.0.1", 0))

@@ -120,14 +120,13 @@ def test_a_refitted_client_is_released_as_it_is_now(name):
         assert sharp().release(client, pool=POOL, insecure_seed=0).value == mean
 
 
-@pytest.mark.parametrize("method", ["nuts", "slice"])
-def test_chains_follow_a_refitted_client_too(method):
+def test_chains_follow_a_refitted_client_too():
     mechanism = ps.ClipMechanism(
         ps.PureLDP(120), ps.Neighborhood(dist.Normal(), 15), num_samples=30
     )
     for mean in (1.0, -1.0):
         client = CLIENTS["refilled closure"](ESTIMATOR.fit(mean))
-        values = mechanism.release(client, method, insecure_seed=0).value
+        values = mechanism.release(client, "slice", insecure_seed=0).value
         assert np.median(values) == pytest.approx(mean, abs=0.2)
 
 

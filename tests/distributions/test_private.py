@@ -85,8 +85,8 @@ CASES = {
     "half line": (dist.Normal(), dist.Exponential(), (-12, 12)),
     "too narrow for any scale": (dist.Normal(), dist.Uniform(0, 0.25), (-12, 12)),
     "split support": (dist.Normal(), two(dist.Uniform(0, 1), dist.Uniform(2, 3)), (-12, 12)),
-    "positive": (dist.Gamma(2.0, 1.0), dist.LogNormal(1.0, 0.3), (0, 40)),
-    "interval": (dist.Beta(2.0, 2.0), dist.Normal(0.8, 0.2), (0, 1)),
+    "positive": (dist.Weibull(2.0, 2.0), dist.LogNormal(1.0, 0.3), (0, 12)),
+    "interval": (dist.Uniform(0.0, 1.0), dist.Normal(0.8, 0.2), (0, 1)),
     "function": (dist.Normal(), lambda x: 500 - (x - 1) ** 4, (-12, 12)),
 }
 

@@ -10,6 +10,8 @@ from numpyro.infer import MCMC
 from scipy import special, stats
 
 import privsample_ppl as ps
+from privsample_ppl.distributions.phi import Phi, Scale
+from privsample_ppl.distributions.target import Target
 from privsample_ppl.mcmc import moves
 from tests.exact import Shift
 
@@ -103,12 +105,9 @@ def test_a_slice_move_counts_as_accepted_unless_it_gives_up_at_its_cap():
     assert (spike.accept_prob, spike.num_steps) == (0, 100)
 
 
-def test_no_move_leaves_a_place_where_floats_pile_up():
-    target = (
-        ps.ClipMechanism(ps.PureLDP(2), ps.Neighborhood(dist.Beta(2.0, 2.0), 5))
-        .distribution(dist.Beta(2.0, 2.0), num_points=64)
-        .target()
-    )
+def test_no_move_leaves_a_region_where_floats_pile_up():
+    law = dist.Beta(2.0, 2.0)
+    target = Target(law, law, Phi.within(ps.Band.between(0.5, 2.0)), Scale(0.0, 0.0))
     starts = jnp.array([1 - np.finfo(np.float32).eps, 0.9])
     ends = jax.vmap(lambda x: moves.local_move(target, "slice", KEYS[0], x, jnp.ones(1), 5.0)[0])
     assert (jax.jit(ends)(starts) == starts).tolist() == [True, False]

@@ -4,7 +4,6 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import numpyro.distributions as dist
-import pytest
 from jax.tree_util import Partial
 from scipy.special import erf
 
@@ -31,22 +30,28 @@ def client(rows, x):
     return -x @ x / 2 - jnp.linalg.norm(rows @ x)
 
 
-@pytest.mark.parametrize("precision", ["float32", "float64"])
-def test_a_chain_that_never_moved_cannot_be_recognised(precision, monkeypatch):
-    def shares():
+def test_a_chain_that_never_moved_cannot_be_recognised(monkeypatch):
+    """One release shows a value three times: raw, rounded in float64, and cast to float32."""
+    seen = []
+
+    def spy(reference, values, randomness):
+        seen[:] = values, rounding.rounded(reference, values, randomness)
+        return seen[1]
+
+    def shares(cell):
         universe = ps.Neighborhood(dist.Normal(np.zeros(20)).to_event(1), 3)
         mechanism = ps.ClipMechanism(ps.PureLDP(400), universe, num_samples=400)
-        clients = (Partial(client, np.full((3, 20), cell)) for cell in (0.0, 0.1))
-        return [is_raw(mechanism.release(c, "nuts", insecure_seed=0).value) for c in clients]
+        value = mechanism.release(
+            Partial(client, np.full((3, 20), cell)), "nuts", insecure_seed=0
+        ).value
+        assert (seen[1].dtype, value.dtype) == (np.float64, np.float32)
+        return [is_raw(each) for each in (*seen, value)]
 
-    with jax.enable_x64(precision == "float64"):
-        assert is_raw(np.asarray(jax.random.normal(jax.random.key(0), (8000,)))) > 0.95
-        assert max(shares()) < 0.35  # Chance alone gives 0.2.
-        if precision == "float64":  # The same attack, on the chain's own last state.
-            monkeypatch.setattr(routes, "rounded", lambda reference, values, randomness: values)
-            still, moving = shares()
-            assert still > 0.95
-            assert moving < 0.35
+    monkeypatch.setattr(routes, "rounded", spy)
+    assert is_raw(np.asarray(jax.random.normal(jax.random.key(0), (8000,)))) > 0.95
+    (still, *hidden), moving = shares(0.0), shares(0.1)
+    assert still > 0.95  # The attack works on the chain's own last state.
+    assert max(*hidden, *moving) < 0.35  # Chance alone gives 0.2.
 
 
 def test_neighbours_round_to_the_same_bits_and_stay_on_the_support(x64):

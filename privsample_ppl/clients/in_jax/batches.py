@@ -17,19 +17,13 @@ from numpyro.distributions import Distribution, constraints, transforms
 from numpyro.distributions.transforms import Transform
 
 from privsample_ppl.clients.in_jax.densities import log_density
+from privsample_ppl.clients.in_jax.rebuilding import parameter_names
 from privsample_ppl.clients.in_jax.snapshots import LogDensity
 from privsample_ppl.clients.in_jax.supports import is_inverse, steps_of
 from privsample_ppl.compiling.packing import is_stock
 
 Index = tuple[Array, ...]
 
-# Some constructors take one of several forms of a matrix. These are the forms that we pass.
-_SAME_MATRIX = {
-    "scale_tril": {"covariance_matrix", "precision_matrix", "scale_matrix", "rate_matrix"},
-    "correlation_cholesky": {"correlation_matrix"},
-    "covariance_rfft": {"covariance_row"},
-    "correlation": {"weighted_correlation"},
-}
 # The axes of one value, for parameters whose constraint does not tell.
 _RANKS = {"concentration": 0, "low": 0, "high": 0, "adj_matrix": 2}
 # For each transform with parameters: their names, each with the axes of one value.
@@ -41,35 +35,37 @@ _TRANSFORMS = {
 }
 
 
-def element(batch: Distribution, position: Array) -> Distribution:
-    """The unbatched distribution at this position of the flattened batch."""
+def element(batch: Distribution, flat_index: Array) -> Distribution:
+    """The unbatched distribution at this index of the flattened batch."""
     if not batch.batch_shape:
         return batch
     if isinstance(batch, LogDensity):
-        return batch.at(position)
-    index = jnp.unravel_index(position, batch.batch_shape)
+        return batch.at(flat_index)
+    index = jnp.unravel_index(flat_index, batch.batch_shape)
     try:
         return _split(batch, index, 0)
     except (AssertionError, AttributeError, NotImplementedError, TypeError, ValueError):
-        return _Picked(batch, position)
+        return _Picked(batch, flat_index)
 
 
 class _Picked(Distribution):
-    support = constraints.dependent
-    pytree_data_fields = ("batch", "position")
+    """One element of a batch that cannot be taken apart, so that all of it is evaluated."""
 
-    def __init__(self, batch: Distribution, position: Array) -> None:
-        self.batch, self.position = batch, position
+    support = constraints.dependent
+    pytree_data_fields = ("batch", "flat_index")
+
+    def __init__(self, batch: Distribution, flat_index: Array) -> None:
+        self.batch, self.flat_index = batch, flat_index
         super().__init__(event_shape=batch.event_shape, validate_args=False)
 
     def log_prob(self, value: Array) -> Array:
         shape = self.batch.batch_shape
-        own = jnp.zeros(shape, bool).at[jnp.unravel_index(self.position, shape)].set(True)
+        own = jnp.zeros(shape, bool).at[jnp.unravel_index(self.flat_index, shape)].set(True)
         # The other clients stay out of the gradient too, even if theirs is NaN.
         values = jnp.where(
             own.reshape(shape + (1,) * self.event_dim), value, lax.stop_gradient(value)
         )
-        return log_density(self.batch, values).ravel()[self.position]
+        return log_density(self.batch, values).ravel()[self.flat_index]
 
 
 def _split(batch: Distribution, index: Index, kept: int) -> Distribution:
@@ -77,13 +73,13 @@ def _split(batch: Distribution, index: Index, kept: int) -> Distribution:
     if len(batch.batch_shape) <= kept:
         return batch
     shape = batch.batch_shape[len(batch.batch_shape) - kept :]
-    one = _rebuild(batch, index, kept)
+    one = _indexed(batch, index, kept)
     if one.event_shape != batch.event_shape or len(one.batch_shape) > kept:
         raise NotImplementedError
     return one.expand(shape)
 
 
-def _rebuild(batch: Distribution, index: Index, kept: int) -> Distribution:
+def _indexed(batch: Distribution, index: Index, kept: int) -> Distribution:
     kind = type(batch)
     if isinstance(batch, LogDensity) and not kept:
         shape = batch.batch_shape
@@ -112,9 +108,10 @@ def _rebuild(batch: Distribution, index: Index, kept: int) -> Distribution:
 def _arguments(batch: Distribution, index: Index, kept: int) -> dict[str, Any]:
     """The constructor's arguments for one element."""
     kind, arguments = type(batch), {}
-    names = set(inspect.signature(kind).parameters) - {"validate_args"}
     if is_stock(batch):
-        names -= {other for name in names for other in _SAME_MATRIX.get(name, ())}
+        names = parameter_names(kind)
+    else:
+        names = [name for name in inspect.signature(kind).parameters if name != "validate_args"]
     for name in names:
         value = getattr(batch, name)
         if isinstance(value, Distribution):
@@ -136,6 +133,7 @@ def _arguments(batch: Distribution, index: Index, kept: int) -> dict[str, Any]:
 
 
 def _rank(batch: Distribution, name: str) -> int:
+    """The number of axes of this parameter that belong to one element."""
     if (type(batch), name) in ((dist.Delta, "v"), (dist.MatrixNormal, "loc")):
         return batch.event_dim
     if type(batch) is dist.GaussianCopulaBeta and name.startswith("concentration"):

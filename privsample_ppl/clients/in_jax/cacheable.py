@@ -6,8 +6,9 @@ import numpy as np
 import numpyro.distributions as dist
 from numpyro.distributions import Distribution
 
-COMPONENTS = 16
+COMPONENTS = 16  # of every mixture, so that its size shows nothing
 
+# The parameters of each family that has a public form.
 _FAMILIES = {
     dist.Beta: ("concentration1", "concentration0"),
     dist.Cauchy: ("loc", "scale"),

@@ -16,6 +16,8 @@ from privsample_ppl.errors import positive_number, whole_number
 class FlatTopGaussian(Distribution):
     """The density proportional to exp(−max(0, |x| − radius)²/(2·scale²)) on `dim` coordinates.
 
+    It is the reference of `Universe.gaussian_mixtures`.
+
     Outside the ball, expanding (radius + t)^(dim − 1) makes the distance t from it a finite
     mixture of chi laws. That gives both the normaliser and an exact sampler.
     """
@@ -31,7 +33,10 @@ class FlatTopGaussian(Distribution):
 
     @property
     def log_mass(self) -> float:
-        """log ∫ of the envelope whose top is as high as the peak of N(0, scale²·I)."""
+        """log ∫ of the envelope whose top is as high as the peak of N(0, scale²·I).
+
+        It is log c2 of `Universe.gaussian_mixtures`.
+        """
         dim = self.event_shape[0]
         log_sphere = math.log(2) + dim / 2 * math.log(math.pi) - gammaln(dim / 2)
         return float(log_sphere + logsumexp(self._log_shells()) + self._log_peak)

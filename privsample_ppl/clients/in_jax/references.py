@@ -19,6 +19,7 @@ from privsample_ppl.compiling.programs import compiled
 from privsample_ppl.compiling.tracing import at_once, is_concrete
 from privsample_ppl.errors import UtilityWarning, warn
 
+# Parameters with one of these words in their path may be infinite, but not NaN.
 _MAY_BE_INFINITE = ("logits", "low", "high", "support", "transforms")
 _TRIAL_DRAWS = 1024
 _TOLERATED = 1  # impossible draws among those, which rounding can give any family

@@ -17,29 +17,29 @@ from privsample_ppl.clients.in_jax.densities import log_density, log_product
 from privsample_ppl.clients.in_jax.mismatches import mismatch_in
 from privsample_ppl.clients.in_jax.rebuilding import rebuilt
 from privsample_ppl.clients.in_jax.supports import singular_part, support_of
-from privsample_ppl.compiling.freezing import Record, freeze
+from privsample_ppl.compiling.freezing import TracedFunction, freeze
 from privsample_ppl.compiling.keys import KEY_WORDS, as_key, as_narrow_key, needs_narrow_key
 from privsample_ppl.compiling.packing import Constant, is_plain, parts, survives_flattening
 from privsample_ppl.compiling.tracing import at_once, in_x64
 
-_POSITION = jax.ShapeDtypeStruct((), jnp.int32)
+_INDEX = jax.ShapeDtypeStruct((), jnp.int32)
 _KEY = jax.ShapeDtypeStruct((KEY_WORDS,), jnp.uint32)
 
 
 class LogDensity(Distribution):
-    """A batch of clients, as a frozen function of a position in the batch and one point.
+    """A batch of clients, as a frozen function of an index in the batch and one point.
 
     Args:
         function: Gives the log-density. Whatever it binds or closes over is copied.
         space: Gives the shape and type of a point.
-        batch_shape: The clients are counted along its flattened positions.
+        batch_shape: The clients are counted along it, flattened.
         relative: Whether `function` is already log(p/h), as a likelihood is against its prior.
         normalised: Whether each density integrates to 1.
         prior: For a posterior, a mark that its model's prior has too. `function` then gives two
             terms, the log-prior and the log-likelihood.
 
     Attributes:
-        sampler: None, or a frozen function from a position and the words of a key to one draw.
+        sampler: None, or a frozen function from an index and the words of a key to one draw.
     """
 
     support = constraints.dependent
@@ -56,7 +56,7 @@ class LogDensity(Distribution):
         normalised: bool = False,
         prior: int | None = None,
     ) -> None:
-        self.function = freeze(function, _POSITION, point_of(space))
+        self.function = freeze(function, _INDEX, point_of(space))
         self.sampler: Partial | None = None
         self.first: Any = 0
         self.relative, self.normalised, self.prior = relative, normalised, prior
@@ -64,27 +64,30 @@ class LogDensity(Distribution):
 
     @property
     def batch_shape(self) -> tuple[int, ...]:
-        """Its own, after any axes along which `vmap` stacked such clients."""
+        """Any axes along which `vmap` stacked such clients, followed by their own batch shape."""
         return getattr(self.first, "shape", ()) + self._batch_shape
 
     @property
     def calls_python(self) -> bool:
         """Whether the density comes from a callback."""
-        return isinstance(self.function.func, Record) and self.function.func.calls_python
+        return isinstance(self.function.func, TracedFunction) and self.function.func.calls_python
 
-    def at(self, position: Array) -> Self:
-        """The client at this position."""
+    def at(self, index: Array) -> Self:
+        """The client at this index."""
         one = copy.copy(self)
         if stacked := jnp.shape(self.first):
-            outer, position = jnp.divmod(position, math.prod(self._batch_shape))
+            outer, index = jnp.divmod(index, math.prod(self._batch_shape))
             one = jax.tree.map(
                 lambda leaf: jnp.asarray(leaf)[jnp.unravel_index(outer, stacked)], one
             )
-        one.first, one._batch_shape = one.first + position, ()
+        one.first, one._batch_shape = one.first + index, ()
         return one
 
     def against(self, reference: Distribution) -> Self:
-        """This client. Against its own prior a posterior is its likelihood: nothing must cancel."""
+        """This client, marked as relative if `reference` is its own prior.
+
+        Its ratio to the prior is then its likelihood, and no large terms have to cancel.
+        """
         client = copy.copy(self)
         client.relative |= self.prior is not None and self.prior == getattr(reference, "mark", None)
         client.prior = None
@@ -98,32 +101,32 @@ class LogDensity(Distribution):
         points = value.reshape(-1, *self.event_shape)
         if not self.batch_shape:
             return jax.vmap(partial(self._log_prob, self.first))(points).reshape(shape)
-        each = jax.vmap(lambda position, point: self.at(position).log_prob(point))
-        return each(self._positions(shape), points).reshape(shape)
+        each = jax.vmap(lambda index, point: self.at(index).log_prob(point))
+        return each(self._indices(shape), points).reshape(shape)
 
     def sample(self, key: Array, sample_shape: tuple[int, ...] = ()) -> Array:
         if self.sampler is None:
             raise NotImplementedError("This client has a density, and no sampler.")
-        positions = self._positions(sample_shape + self.batch_shape)
+        indices = self._indices(sample_shape + self.batch_shape)
 
-        def one(position: Array, words: Array) -> Array:
-            own: Any = self.at(position) if self.batch_shape else self
+        def one(index: Array, words: Array) -> Array:
+            own: Any = self.at(index) if self.batch_shape else self
             return own.sampler(own.first, words)
 
-        draws = jax.vmap(one)(positions, _words(key, len(positions)))
+        draws = jax.vmap(one)(indices, _words(key, len(indices)))
         return draws.reshape(self.shape(sample_shape))
 
-    def _positions(self, shape: tuple[int, ...]) -> Array:
+    def _indices(self, shape: tuple[int, ...]) -> Array:
         own = jnp.arange(math.prod(self.batch_shape)).reshape(self.batch_shape)
         return jnp.broadcast_to(own, shape).ravel()
 
-    def _log_prob(self, position: Array, point: Array) -> Array:
+    def _log_prob(self, index: Array, point: Array) -> Array:
         # Where the value is not finite, its gradient must not reach the point either.
-        finite = jnp.isfinite(self._total(position, lax.stop_gradient(point)))
-        return self._total(position, jnp.where(finite, point, lax.stop_gradient(point)))
+        finite = jnp.isfinite(self._total(index, lax.stop_gradient(point)))
+        return self._total(index, jnp.where(finite, point, lax.stop_gradient(point)))
 
-    def _total(self, position: Array, point: Array) -> Array:
-        terms = self.function(position, point)
+    def _total(self, index: Array, point: Array) -> Array:
+        terms = self.function(index, point)
         if isinstance(terms, tuple):
             terms = terms[1] if self.relative else log_product(terms)
         return jnp.asarray(terms, dtype=float)
@@ -219,18 +222,18 @@ def freeze_batch(
 ) -> LogDensity:
     """`batch` as a `LogDensity`, given the way to take one `element` out of it."""
 
-    def density(law: Distribution, position: Array, point: Array) -> Array:
-        return log_density(element(law, position), point)
+    def density(law: Distribution, index: Array, point: Array) -> Array:
+        return log_density(element(law, index), point)
 
-    def draw(law: Distribution, position: Array, words: Array) -> Array:
-        return element(law, position).sample(as_narrow_key(words))
+    def draw(law: Distribution, index: Array, words: Array) -> Array:
+        return element(law, index).sample(as_narrow_key(words))
 
     frozen = LogDensity(
         bind(density, batch), space, batch.batch_shape, normalised=has_exact_sampler(batch)
     )
     if with_sampler:
         with contextlib.suppress(NotImplementedError):
-            frozen.sampler = freeze(bind(draw, batch), _POSITION, _KEY)
+            frozen.sampler = freeze(bind(draw, batch), _INDEX, _KEY)
     return frozen
 
 
@@ -266,7 +269,7 @@ def _precision() -> str:
 
 
 def _nearest(variants: dict[Any, Any], wanted: Any = None) -> Any:
-    """The variant that is wanted, by default that of the current precision, or else any."""
+    """The entry at `wanted`, by default the current precision. Failing that, the first entry."""
     return variants.get(wanted or _precision()) or next(iter(variants.values()))
 
 

@@ -19,7 +19,7 @@ from privsample_ppl.compiling.packing import is_stock, parts
 
 
 def support_of(distribution: Distribution) -> Constraint:
-    """A constraint that holds wherever `distribution` has mass, and as seldom else as we know."""
+    """The tightest constraint that we know to hold wherever `distribution` has mass."""
     kind, rank = type(distribution), distribution.event_dim
     if kind is dist.Independent:
         base = support_of(distribution.base_dist)
@@ -90,7 +90,7 @@ def is_chain(distribution: Distribution) -> bool:
 
 
 def steps_of(distribution: Distribution) -> list[Transform]:
-    """The transforms of such a chain, with compositions and wrappers undone."""
+    """The transforms of a distribution that `is_chain`, with compositions and wrappers undone."""
 
     def steps(transform: Transform) -> list[Transform]:
         if type(transform) is transforms.ComposeTransform:

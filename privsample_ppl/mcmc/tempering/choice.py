@@ -34,5 +34,5 @@ def winner(
     ticket = int(randomness.below(_TICKETS))
     if ticket >= _TICKETS - max(1, math.ceil(band.lower * _TICKETS)):
         return None
-    place = int(np.cumsum(tickets).searchsorted(ticket, side="right"))
-    return place if place < len(tickets) else None
+    index = int(np.cumsum(tickets).searchsorted(ticket, side="right"))
+    return index if index < len(tickets) else None

@@ -1,4 +1,4 @@
-"""Means under the reference that reach as far as a client does, from all stages of several runs.
+"""Importance sampling for clients far from the reference, from all stages of several runs.
 
 This serves densities and diagnostics. It is seeded, reveals the client, and makes no release.
 """
@@ -26,7 +26,8 @@ from privsample_ppl.privacy.randomness import Randomness
 NUM_RUNS = 8
 BEYOND = 3.0  # nats past the top of the band, so that particles lie on both sides of it
 _OWN_BLOCKS = 8  # of the client's own draws in each run, where it has a sampler
-_KEPT_DRAWS, _KEPT_COORDINATES = 4096, 2**22
+_KEPT_DRAWS, _KEPT_COORDINATES = 4096, 2**22  # the most that a solution keeps for moments
+_POINTS_PER_RUN = 2**13
 
 
 class Rungs(NamedTuple):
@@ -58,14 +59,14 @@ class Ladder:
         self,
         clients: Packed,
         reference: Packed,
-        position: int,
+        client_index: int,
         max_nats: float,
         seed: int,
         with_own: bool,
     ) -> None:
         self._randomness = Randomness(seed)
         with jax.enable_x64(True):
-            self._swarm = Swarm(widened(clients), in_float64(reference), position, None)
+            self._swarm = Swarm(widened(clients), in_float64(reference), client_index, None)
             self._plan = pilot(self._swarm, max_nats, self._randomness, lambda part: None).plan
         stages = self._plan.stages
         self._own_blocks = _OWN_BLOCKS if with_own and self._swarm.has_sampler else 0
@@ -88,9 +89,9 @@ def _rungs(plan: Plan, swarm: Swarm, own_blocks: int, randomness: Randomness) ->
     levels = [(stage, step.log_z) for stage, step in zip(plan.stages, steps, strict=False)]
 
     def log_cover(log_ratios: NDArray) -> NDArray:
-        total = (
-            np.logaddexp(0.0, log_ratios + math.log(len(own))) if own else 0.0 * (log_ratios > 0)
-        )
+        total = np.zeros(np.shape(log_ratios))  # the block of fresh draws
+        if own:
+            total = np.logaddexp(total, log_ratios + math.log(len(own)))
         for stage, log_z in levels:
             total = np.logaddexp(total, stage.potential(log_ratios) - log_z)
         return total + math.log(swarm.size)
@@ -104,17 +105,21 @@ def solve_each(problem: Problem, num_points: int | None) -> tuple[Solution, NDAr
     `num_points` buys one run for each 8,192.
     """
     clients, reference, phi = problem
-    shape, num_runs = clients.unpack().batch_shape, max(NUM_RUNS, (num_points or 0) // 2**13)
+    shape, num_runs = (
+        clients.unpack().batch_shape,
+        max(NUM_RUNS, (num_points or 0) // _POINTS_PER_RUN),
+    )
     results = []
-    for position in range(math.prod(shape)):
-        ladder = Ladder(clients, reference, position, phi.log_upper + BEYOND, seed=0, with_own=True)
+    for client_index in range(math.prod(shape)):
+        ladder = Ladder(
+            clients, reference, client_index, phi.log_upper + BEYOND, seed=0, with_own=True
+        )
         results.append((*_solve(ladder, phi, num_runs), ladder.oddities))
     scale, error, draws, found = jax.tree.map(
         lambda *each: np.reshape(each, shape + np.shape(each[0])), *results
     )
-    return Solution(
-        jax.tree.map(jnp.asarray, scale), jnp.asarray(error), jnp.asarray(draws), 0
-    ), found
+    scale, error, draws = jax.tree.map(jnp.asarray, (scale, error, draws))
+    return Solution(scale, error, draws, num_points=0), found
 
 
 def _solve(ladder: Ladder, phi: Phi, num_runs: int) -> tuple[Scale, float, NDArray]:
@@ -128,16 +133,16 @@ def _solve(ladder: Ladder, phi: Phi, num_runs: int) -> tuple[Scale, float, NDArr
         )
         return scale, own[1] + np.logaddexp(log_excess, phi.log_lower)
 
-    for place, rungs in enumerate(ladder.runs(num_runs)):
+    for run_index, rungs in enumerate(ladder.runs(num_runs)):
         values = rungs.particles.values
         ratios.append(rungs.particles.log_ratios)
         weights.append(rungs.log_weights)
         count = math.ceil(min(_KEPT_DRAWS, _KEPT_COORDINATES / values[0].size) / num_runs)
-        draws.append(values[resample(solved([place])[1], count, randomness)])
+        draws.append(values[resample(solved([run_index])[1], count, randomness)])
 
     # The jackknife, on log q where the client has its mass: at the pivot, unclipped.
     scale, everything = solved(range(num_runs))[0], np.arange(num_runs)
-    others = [solved(np.delete(everything, place))[0] for place in everything]
+    others = [solved(np.delete(everything, run_index))[0] for run_index in everything]
     changes = [(scale.pivot - other.pivot) + other.log_level - scale.log_level for other in others]
     error = float(np.std(np.clip(changes, -1e6, 1e6))) * math.sqrt(num_runs - 1)
     return scale, min(error, phi.log_upper - phi.log_lower), np.concatenate(draws)

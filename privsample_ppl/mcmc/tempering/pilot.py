@@ -13,19 +13,21 @@ from scipy.special import ndtri
 
 from privsample_ppl.mcmc.moves import TUNING_GOALS, first_step
 from privsample_ppl.mcmc.tempering.run import Particles, Plan, Stage, resample, shares, with_density
-from privsample_ppl.mcmc.tempering.swarm import DOUBLINGS, Feedback, Swarm, Tuning
+from privsample_ppl.mcmc.tempering.swarm import DOUBLINGS, Feedback, Swarm, SwarmTuning
 from privsample_ppl.privacy.randomness import Randomness
 
 MAX_STAGES = 500
 MAX_MOVES = {"nuts": 16, "slice": 100}  # at one stage
-MAX_BLOCKS = 1024  # of fresh draws to start from, and no more than 2²⁷ coordinates
+MAX_BLOCKS = 1024  # of fresh draws to start from
+MAX_START_COORDINATES = 2**27  # in all of those blocks
 
 _ESS = 0.5  # the share of the particles that a step in temperature leaves effective
 _PILOT_MEMORY = 0.6  # how far log w may stay correlated over the pilot's moves at one stage
-_LOG_Z_VARIANCE = 0.15
+_LOG_Z_VARIANCE = 0.15  # the variance of log Z, over runs, that a plan aims at
+_STEP_GAIN = 2.5  # the change in log step for each unit that acceptance misses its goal by
 
 
-class Survey(NamedTuple):
+class PilotResult(NamedTuple):
     """A plan, and the names of the caps on work that it reached."""
 
     plan: Plan
@@ -34,7 +36,7 @@ class Survey(NamedTuple):
 
 def pilot(
     swarm: Swarm, max_nats: float, randomness: Randomness, report: Callable[[float], object]
-) -> Survey:
+) -> PilotResult:
     """Temper until the client is reached, or the law is `max_nats` from the reference.
 
     `report` is told, at each stage, about what further part of the way has been gone.
@@ -42,7 +44,7 @@ def pilot(
     particles, tuning, num_blocks = _start(swarm, randomness)
     if not len(particles.values):  # The same programs must run as for any other client.
         swarm.move(swarm.fresh(randomness), Stage(1.0, 0.0, tuning), randomness)
-        return Survey(Plan(1, ()), frozenset())
+        return PilotResult(Plan(1, ()), frozenset())
 
     log_shares = np.full(len(particles.values), -math.log(num_blocks * swarm.size))
     stages, memories, is_last, gone = list[Stage](), [], False, 0.0
@@ -60,8 +62,13 @@ def pilot(
         log_shares = shares(log_z, stage, particles)
         before, gone = gone, max(gone, min(1.0, nats / max(max_nats, 1e-9)), float(is_last))
         report(gone - before)
+    return _with_moves(Plan(num_blocks, tuple(stages)), np.array(memories), swarm, is_last)
 
-    counts, most = _moves_needed(np.array(memories), swarm.size), MAX_MOVES[swarm.method]
+
+def _with_moves(plan: Plan, memories: NDArray, swarm: Swarm, is_complete: bool) -> PilotResult:
+    """The plan with a number of moves at each stage, from the correlation that one move left."""
+    stages = plan.stages
+    counts, most = _moves_needed(memories, swarm.size), MAX_MOVES[swarm.method]
     if swarm.method == "nuts":
         # Trajectories that are cut off short of half an orbit leave slow directions unmixed, which
         # log w need not show.
@@ -70,28 +77,29 @@ def pilot(
     else:  # A slice move is cheap, and the pilot's own particles flatter its ellipses.
         counts *= 2
     counts[0] = min(counts[0], most // 4)  # Its particles are still nearly independent draws.
-    caps = {"temperatures"} if not is_last else set()
-    caps |= {"moves"} if np.median(counts) > 2 * most else set()
+    caps = set()
+    if not is_complete:
+        caps.add("temperatures")
+    if np.median(counts) > 2 * most:
+        caps.add("moves")
     pairs = zip(stages, counts, strict=True)
     planned = tuple(stage._replace(num_moves=int(min(count, most))) for stage, count in pairs)
-    return Survey(Plan(num_blocks, planned), frozenset(caps))
+    return PilotResult(plan._replace(stages=planned), frozenset(caps))
 
 
-def _start(swarm: Swarm, randomness: Randomness) -> tuple[Particles, Tuning, int]:
+def _start(swarm: Swarm, randomness: Randomness) -> tuple[Particles, SwarmTuning, int]:
     """Draw blocks until enough particles have a density. Return those, a tuning, and the count."""
     first, points = swarm.fresh_with_points(randomness)
     blocks = [with_density([first])]
-    most, found = (
-        max(1, min(MAX_BLOCKS, 2**27 // (swarm.size * swarm.dimension))),
-        len(blocks[0].values),
-    )
+    most = max(1, min(MAX_BLOCKS, MAX_START_COORDINATES // (swarm.size * swarm.dimension)))
+    found = len(blocks[0].values)
     while found < swarm.size // 2 and len(blocks) < most:
         blocks.append(with_density([swarm.fresh(randomness)]))
         found += len(blocks[-1].values)
     centre, spread = _centre_and_spread(points)
     spread = np.where(spread > 0, spread, 1.0)
     step = np.float64(first_step(swarm.method, len(spread)) * 2)
-    return with_density(blocks), Tuning(centre, spread, step), len(blocks)
+    return with_density(blocks), SwarmTuning(centre, spread, step), len(blocks)
 
 
 def _next_stage(
@@ -121,8 +129,8 @@ def _next_stage(
 
 def _mix(
     swarm: Swarm, particles: Particles, stage: Stage, randomness: Randomness
-) -> tuple[Particles, Tuning, float]:
-    """Move and tune until log w has forgotten enough. Also return what one move leaves of it."""
+) -> tuple[Particles, SwarmTuning, float]:
+    """Move and tune until log w has decorrelated. Also return its correlation over one move."""
     before, most = particles, MAX_MOVES[swarm.method] // 4
     for count in range(1, most + 1):  # noqa: B007
         particles, feedback = swarm.move(particles, stage, randomness)
@@ -135,7 +143,8 @@ def _mix(
     return particles, stage.tuning, max(memory, 0.01) ** (1 / count)
 
 
-def _retuned(tuning: Tuning, feedback: Feedback, method: str) -> Tuning:
+def _retuned(tuning: SwarmTuning, feedback: Feedback, method: str) -> SwarmTuning:
+    """The tuning for the next move, from where the last one left the particles."""
     centre, spread = _centre_and_spread(feedback.points)
     if method == "nuts":
         # For a normal law this is exact, and between far modes it is nearer the width of one.
@@ -149,12 +158,14 @@ def _retuned(tuning: Tuning, feedback: Feedback, method: str) -> Tuning:
         # as much of its own change as stands out from that noise (James and Stein, 1961).
         noise = 3 / len(feedback.points)
         spread = tuning.spread * np.exp(_shrunk(np.log(spread / tuning.spread), noise / 2))
-    # A slice move shrinks its own interval, and needs no step size.
-    change = 2.5 * (np.mean(feedback.moves.signal) - TUNING_GOALS[method]) * (method == "nuts")
-    return Tuning(centre, spread, np.clip(tuning.step * np.exp(change), 1e-6, 10.0))
+        change = 0.0  # A slice move shrinks its own interval, and needs no step size.
+    else:
+        change = _STEP_GAIN * (np.mean(feedback.moves.signal) - TUNING_GOALS[method])
+    return SwarmTuning(centre, spread, np.clip(tuning.step * np.exp(change), 1e-6, 10.0))
 
 
 def _shrunk(changes: NDArray, noise: float) -> NDArray:
+    """`changes`, pulled toward their mean by the share of their variance that `noise` explains."""
     kept = max(0.1, 1 - noise / max(changes.var(), 1e-12))
     return changes.mean() + kept * (changes - changes.mean())
 
@@ -205,7 +216,7 @@ def rank_correlation(first: NDArray, second: NDArray) -> float:
 
 
 def _mean_correlation(first: NDArray, second: NDArray) -> float:
-    """Over the coordinates that vary: how far particles stay on their side of the median."""
+    """The correlation of the coordinates, from how often they keep their side of the median."""
     sides = [np.sign(each - np.median(each, axis=0)) for each in (first, second)]
     return max(
         0.0, math.sin(math.pi / 2 * np.sum(sides[0] * sides[1]) / max(1, np.abs(sides[0]).sum()))

@@ -40,17 +40,17 @@ def run_pools(
     part = 1 / (num_samples + 1)  # of a client's work, in its pilot or in one run
     for index in range(num_clients):
         own, swarm = randomness.apart(), Swarm(clients, reference, index, method)
-        survey = pilot(swarm, band.log_upper, own, lambda gone: report(gone * part))
+        piloted = pilot(swarm, band.log_upper, own, lambda gone: report(gone * part))
         stuck_stages = 0
         for _ in range(num_samples):
             last = None
-            for last in run(survey.plan, swarm, own):
+            for last in run(piloted.plan, swarm, own):
                 stuck_stages += method == "slice" and _is_stuck(last)
-                report(part / len(survey.plan.stages))
+                report(part / len(piloted.plan.stages))
             fresh = fresh_draws(reference, 1, own)[0]
             values.append(np.array(_chosen(last, fresh, band, problem[2], own)))
-        found |= swarm.saw_nan, not survey.plan.stages
-        caps |= survey.caps
+        found |= swarm.saw_nan, not piloted.plan.stages
+        caps |= piloted.caps
         fell_short |= stuck_stages >= _STUCK_STAGES_TO_WARN * num_samples
     _warn_of_lost_utility(caps, fell_short, method)
     return np.stack(values), found
@@ -86,12 +86,12 @@ def _chosen(
 ) -> NDArray:
     if last is None:
         return fresh
-    place = winner(band, last.log_shares, positions(last, band, phi), randomness)
-    return fresh if place is None else last.particles.values[place]
+    index = winner(band, last.log_shares, positions(last, band, phi), randomness)
+    return fresh if index is None else last.particles.values[index]
 
 
 def positions(last: Step, band: Band, phi: Phi) -> NDArray:
-    """The part of its greatest chance that φ suggests for each particle of a run's last step."""
+    """Where φ puts each last particle in the band: 0 is no chance, and 1 its greatest chance."""
     log_cap = math.log(max(band.upper - 1, 1e-300))
     _, log_excess = weighted_scale.solve(phi, last.particles.log_ratios, last.log_shares, log_cap)
     return np.exp(log_excess - log_cap)

@@ -14,7 +14,7 @@ from scipy.special import logsumexp
 
 from privsample_ppl.privacy.randomness import Randomness
 
-# Sums of potentials this large still keep nine decimal places, so no share is lost to cancelling.
+# Sums of potentials this large still keep nine decimals, so no share is lost to cancelling.
 MAX_POTENTIAL = 1e6
 
 
@@ -74,7 +74,16 @@ class Mover(Protocol):
 
 
 class Step(NamedTuple):
-    """A run after one stage: its particles and their log-shares, and facts for diagnostics."""
+    """A run after one stage. The guarantee rests on the first two fields; the rest is diagnostic.
+
+    Attributes:
+        particles: After the stage's moves.
+        log_shares: The log of the reference's mass that each stands for.
+        log_z: The log of their total mass under the stage's law.
+        log_weights: Those by which they were resampled.
+        feedback: What the last move did.
+        log_ratios_before_moves: log w of each, after resampling.
+    """
 
     particles: Particles
     log_shares: NDArray

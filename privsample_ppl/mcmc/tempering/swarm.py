@@ -35,7 +35,7 @@ NUM_PARTICLES = 128
 DOUBLINGS = 4
 
 
-class Tuning(NamedTuple):
+class SwarmTuning(NamedTuple):
     """The centre and spread of each free coordinate, and a step size in units of that spread."""
 
     centre: NDArray
@@ -52,7 +52,7 @@ class Feedback(NamedTuple):
 
 
 class Swarm:
-    """The particles of the client at one position of a batch. Use it in float64.
+    """The particles of the client at one index of a batch. Use it in float64.
 
     Without a `method`, they move by NUTS if the client has a gradient.
 
@@ -62,10 +62,8 @@ class Swarm:
 
     size = NUM_PARTICLES
 
-    def __init__(
-        self, clients: Packed, reference: Packed, position: int, method: str | None
-    ) -> None:
-        self._laws = clients, reference, np.int32(position)
+    def __init__(self, clients: Packed, reference: Packed, index: int, method: str | None) -> None:
+        self._laws = clients, reference, np.int32(index)
         self.method = method or ("nuts" if self._works(_slope) else "slice")
         self.saw_nan = False
         self.dimension = dimension(reference.unpack())
@@ -75,7 +73,7 @@ class Swarm:
         return self.fresh_with_points(randomness)[0]
 
     def fresh_with_points(self, randomness: Randomness) -> tuple[Particles, NDArray]:
-        """The same, with their free points."""
+        """Independent draws from the reference, and their unconstrained points."""
         values = fresh_draws(self._laws[1], self.size, randomness)
         log_ratios, points = map(np.asarray, _score(self._laws, values))
         self.saw_nan |= bool(np.isnan(log_ratios).any())
@@ -87,11 +85,12 @@ class Swarm:
         return is_normalised(self._laws[0].unpack()) and self._works(_own)
 
     def own(self, randomness: Randomness) -> Particles:
-        """Independent draws from such a client."""
+        """Independent draws from the client itself, if it `has_sampler`."""
         values, log_ratios = map(np.asarray, _own(self._laws, randomness.key_data()))
         return Particles(values, np.asarray(_usable(log_ratios)))
 
     def _works(self, function: Callable[..., Any]) -> bool:
+        """Whether JAX can trace `function` for this client."""
         try:
             jax.eval_shape(function, self._laws, Randomness(0).key_data())
         except (ImportError, NotImplementedError, TypeError, ValueError):
@@ -106,9 +105,8 @@ class Swarm:
         keys = randomness.key_data(self.size)
         values, feedback = _move(self._laws, law, particles.values, keys, self.method)
         log_ratios = np.asarray(_score(self._laws, values)[0])
-        return Particles(np.asarray(values), _usable(log_ratios)), jax.tree.map(
-            np.asarray, feedback
-        )
+        moved = Particles(np.asarray(values), _usable(log_ratios))
+        return moved, jax.tree.map(np.asarray, feedback)
 
 
 def _usable(log_ratio: Array | NDArray) -> Array:

@@ -60,7 +60,8 @@ def test_under_jit_the_error_admits_that_the_client_was_not_reached():
     assert 5 < abs(log_scale - exact(mechanism.band)[0]) < error
 
 
-@pytest.mark.parametrize("client", [CLIENT, pytest.param(unnormalised, marks=pytest.mark.slow)])
+@pytest.mark.slow
+@pytest.mark.parametrize("client", [CLIENT, unnormalised])
 def test_a_divergence_is_right_to_within_its_reported_error(client):
     mechanism = mechanism_at(30)
     found = ps.divergence(client, mechanism.distribution(client))

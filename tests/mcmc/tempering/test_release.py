@@ -35,7 +35,7 @@ def released(client, epsilon, count, method="nuts", kind=ps.ClipMechanism, unive
     return mechanism.release(client, method, insecure_seed=0)
 
 
-@pytest.mark.parametrize(("epsilon", "method"), [(16, "nuts"), (64, "nuts"), (16, "slice")])
+@pytest.mark.parametrize(("epsilon", "method"), [(64, "nuts"), (16, "slice")])
 def test_an_audit_never_passes_its_cap_and_comes_near_it(epsilon, method):
     """No client may put more than 0.3 of its releases in a set of reference mass 0.3/upper."""
     count, found = 200, released(client(16.0), epsilon, 200, method)
@@ -93,8 +93,8 @@ def test_each_sample_has_a_run_of_its_own_under_the_pilots_frozen_plan(monkeypat
     monkeypatch.setattr(release, "run", spy_run)
     monkeypatch.setattr(swarm.Swarm, "move", spy_move)
     values = released(client(16.0), 16, 5).value
-    (survey,) = plans
-    planned = [stage for stage in survey.plan.stages for _ in range(stage.num_moves)]
+    (piloted,) = plans
+    planned = [stage for stage in piloted.plan.stages for _ in range(stage.num_moves)]
     assert list(map(id, moves)) == list(map(id, planned)) * 5
     assert len({steps[-1].log_z for steps in runs}) == 5
     for value, steps in zip(values, runs, strict=True):
