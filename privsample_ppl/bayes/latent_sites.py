@@ -12,6 +12,7 @@ from jax import Array
 from numpyro.distributions import biject_to, constraints
 
 from privsample_ppl.bayes.program import Program, Site, log_term, shape_of
+from privsample_ppl.clients.in_jax.lattices import unreached_mass
 from privsample_ppl.clients.in_jax.mismatches import mismatch_in
 from privsample_ppl.clients.in_jax.snapshots import has_exact_sampler
 from privsample_ppl.clients.in_jax.supports import singular_part, support_of
@@ -39,6 +40,7 @@ class Latent(NamedTuple):
         singular: The name of a part of the prior that fills fewer dimensions than the rest.
         numbers: The prior's log-density and parameters at the probe points.
         mismatch: What `mismatch_in` found in the prior's parameters, or None.
+        unreached_mass: What the function of that name gives for the prior.
     """
 
     shape: tuple[int, ...]
@@ -50,6 +52,7 @@ class Latent(NamedTuple):
     singular: str | None
     numbers: tuple[Any, ...] = ()
     mismatch: str | None = None
+    unreached_mass: float = 0.0
 
 
 class SiteSurvey(NamedTuple):
@@ -72,8 +75,11 @@ def survey(program: Program, *, is_public: bool = True) -> SiteSurvey:
     def probe(distance: Array) -> dict[str, list[Any]]:
         run = program.run(lambda site: _probe_value(site, distance))
         for name, site in run.latent.items():
-            mismatch = mismatch_in(site["fn"]) if is_public else None
-            found.latent[name] = _describe(site)._replace(mismatch=mismatch)
+            found.latent[name] = _describe(site)
+            if is_public:
+                found.latent[name] = found.latent[name]._replace(
+                    mismatch=mismatch_in(site["fn"]), unreached_mass=unreached_mass(site["fn"])
+                )
         found.observed.extend(run.observed)
         found.missing.extend(run.missing)
         found.impossible.extend(name for name, site in run.observed.items() if _impossible(site))

@@ -132,6 +132,7 @@ class Model:
                 f"{self._survey.missing or 'any site'}. Pass them to Model, or use `prior`."
             )
         reference = PublicPosterior(self._program, self._shapes, self._survey.latent)
+        reference.has_own_chain = pool is None
         if pool is None:
             pool = run_nuts(
                 reference,

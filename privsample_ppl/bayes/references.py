@@ -47,7 +47,7 @@ class Prior(_OverSites):
         mark: For a model's own prior, a number that its posteriors carry too.
     """
 
-    pytree_aux_fields = ("has_exact_sampler", "singular_part", "mismatch", "family_names", "mark")
+    pytree_aux_fields = ("has_exact_sampler", "singular_part", "mismatch", "unreached_mass", "mark")
 
     def __init__(
         self, program: Program, shapes: Shapes, latent: dict[str, Latent], mark: int | None = None
@@ -69,9 +69,7 @@ class Prior(_OverSites):
         self.has_exact_sampler = all(site.exact for site in latent.values())
         self.singular_part = next(filter(None, (site.singular for site in latent.values())), None)
         self.mismatch = next(filter(None, (site.mismatch for site in latent.values())), None)
-        self.family_names = tuple(
-            sorted({family.__name__ for site in latent.values() for family in site.families})
-        )
+        self.unreached_mass = max(site.unreached_mass for site in latent.values())
         super().__init__(replace(program, rebuilds=not self.mismatch), shapes, latent)
 
     def log_prob(self, value: Array) -> Array:
@@ -87,11 +85,14 @@ class PublicPosterior(_OverSites):
 
     Attributes:
         pool: Its draws, one a row. `sample` picks among them, with replacement.
+        has_own_chain: Whether this process ran NUTS for them, so that another may hold others.
     """
 
     has_exact_sampler = False
     pytree_data_fields = ("pool",)
+    pytree_aux_fields = ("has_own_chain",)
     pool: Array
+    has_own_chain: bool
 
     def log_prob(self, value: Array) -> Array:
         return self._log_density(value, likelihood=True)

@@ -7,21 +7,17 @@ them, so a release there proves that it is no fresh draw.
 
 from numpyro.distributions import Distribution
 
-from privsample_ppl.clients.in_jax.snapshots import family_names
+from privsample_ppl.clients.in_jax.lattices import unreached_mass
 from privsample_ppl.compiling.chunks import dimension
 from privsample_ppl.errors import warn
 from privsample_ppl.privacy.band import Band
 
-# The mass that one coordinate of a reference has in cells that its sampler never reaches.
-UNREACHED_MASS = 1e-11  # for tails that fall exponentially, or faster, in unconstrained space
-UNREACHED_CAUCHY_MASS = 2.5e-10
 MAX_SILENT_CHANCE = 0.01
 
 
 def unreached_chance(band: Band, reference: Distribution) -> float:
     """The greatest chance, over all clients, that a release lies where no fresh draw can."""
-    mass = UNREACHED_CAUCHY_MASS if "Cauchy" in family_names(reference) else UNREACHED_MASS
-    return min(1.0, band.upper * dimension(reference) * mass)
+    return min(1.0, band.upper * dimension(reference) * unreached_mass(reference))
 
 
 def warn_of_far_tails(band: Band, reference: Distribution) -> None:

@@ -30,6 +30,7 @@ from privsample_ppl.mcmc.fresh_draws import BLOCK, fresh_draws
 from privsample_ppl.mcmc.unconstrained import Unconstrained, spread_of
 from privsample_ppl.privacy.randomness import Randomness
 
+_MIXTURES = (dist.MixtureGeneral, dist.MixtureSameFamily)
 _NUM_MOVES = 48  # for each draw of the trial
 _MIN_DRAWS, _MAX_DRAWS = 256, 4096
 _MAX_COORDINATES = 2**19  # in all of the draws, unless that leaves fewer than the least
@@ -73,14 +74,18 @@ def for_mcmc(packed: Packed) -> Packed | str:
             return mismatch
         if has_closed_form(reference):
             return wide
-        return _failure_in_trial(_with_equal_weights(wide)) or wide
+        if failure := _failure_in_trial(wide):
+            return failure
+        if any(isinstance(part, _MIXTURES) for part in parts(reference)):
+            return _failure_in_trial(_with_equal_weights(wide)) or wide
+        return wide
 
 
 def _with_equal_weights(packed: Packed) -> Packed:
     """A copy whose mixtures draw each component equally often, so that a rare one is tried too."""
     reference = packed.unpack()
     for part in parts(reference):
-        if isinstance(part, dist.MixtureSameFamily | dist.MixtureGeneral):
+        if isinstance(part, _MIXTURES):
             weights = part.mixing_distribution
             if isinstance(weights, dist.CategoricalLogits):
                 weights.logits = np.where(weights.logits > -np.inf, 0.0, -np.inf)

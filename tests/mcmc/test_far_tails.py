@@ -8,6 +8,7 @@ import pytest
 from scipy import stats
 
 import privsample_ppl as ps
+from privsample_ppl.clients.in_jax import lattices
 from privsample_ppl.mcmc import far_tails
 from privsample_ppl.mcmc.rounding import GRID
 
@@ -28,7 +29,7 @@ def test_the_mass_that_a_sampler_cannot_reach_is_as_stated(law):
     with np.errstate(over="ignore"):
         density = law.pdf(np.sinh(steps)) * np.cosh(steps)
     unreached = width * density @ np.clip(1 - density * GRID * LATTICE_POINTS, 0, 1)
-    stated = far_tails.UNREACHED_CAUCHY_MASS if law is stats.cauchy else far_tails.UNREACHED_MASS
+    stated = lattices.UNREACHED_CAUCHY_MASS if law is stats.cauchy else lattices.UNREACHED_MASS
     assert 0.4 * stated < unreached < stated
 
 
@@ -43,6 +44,7 @@ def cauchy_prior():
         (lambda: dist.Normal(np.zeros(100)).to_event(1), 19, 20),
         (dist.Cauchy, 20, 21),
         (cauchy_prior, 20, 21),
+        (lambda: dist.TruncatedNormal(low=-1.5e-6, high=1.5e-6), 10, 11),
     ],
 )
 def test_the_warning_follows_from_public_numbers(make, silent, warned):

@@ -139,6 +139,17 @@ def transformed(transform, loc=0.0):
     return dist.TransformedDistribution(dist.Normal(np.full(2, loc)).to_event(1), transform)
 
 
+def sheared_lattice():
+    """Adding 2³³ leaves one coordinate 64 values to a deviation. The shear hides the repeats."""
+    far, shear = np.array([0, 2.0**33]), np.array([[1, 0], [1, 2.0**13]])
+    steps = [transforms.AffineTransform(sign * far, 1.0) for sign in (1, -1)]
+    base = dist.Normal(0.0, np.array([1, 2.0**-13])).to_event(1)
+    return dist.TransformedDistribution(
+        base, [*steps, transforms.LowerCholeskyAffine(np.zeros(2), shear)]
+    )
+
+
+EXP = transforms.ExpTransform()
 SLIGHTLY_FULL = np.array([[1.0, 0.01], [0.0, 1.0]])
 REFUSED = {
     "low rank": (lambda: low_rank(1e-15), "condition number"),
@@ -162,6 +173,11 @@ REFUSED = {
         lambda: transformed(transforms.PowerTransform(2.0), 4.0),
         "power of negative",
     ),
+    "lost bits": (sheared_lattice, "coarse lattice"),
+    "a logarithm of values near 1": (
+        lambda: dist.TransformedDistribution(dist.LogNormal(0.0, 1e-12), EXP.inv),
+        "coarse lattice",
+    ),
     "a far window": (lambda: dist.TruncatedNormal(low=8.0, high=9.0), "keeps less than"),
     "an approximate sampler": (dist.TruncatedPolyaGamma, "does not follow"),
 }
@@ -179,6 +195,17 @@ def test_what_float64_cannot_mend_is_refused_however_rare(name, no_trial):
 def test_it_is_refused_inside_users_code_too(wrap, no_trial):
     with pytest.raises(ValueError, match="condition number"):
         for_chains(wrap(rare(low_rank(1e-15))))
+    with pytest.raises(ValueError, match="coarse lattice"):
+        for_chains(wrap(sheared_lattice()))
+
+
+def test_a_mixture_is_tried_with_its_own_weights_and_with_equal_ones(monkeypatch):
+    """Equal weights alone would let many light components hide a heavy one."""
+    tried = []
+    monkeypatch.setattr(reference_check, "_failure_in_trial", tried.append)
+    for_chains(rare(dist.SoftLaplace(0.0, 1.0)))
+    weights = [each.unpack().mixing_distribution.probs[1] for each in tried]
+    assert weights == pytest.approx([1e-6, 0.5])
 
 
 def test_one_draw_cannot_stand_for_two_coordinates():

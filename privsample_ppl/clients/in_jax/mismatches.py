@@ -7,7 +7,6 @@ part of a reference is checked here, in NumPy, however little weight it has in a
 from collections.abc import Iterator
 from typing import Any
 
-import jax
 import numpy as np
 import numpyro.distributions as dist
 from numpy.typing import NDArray
@@ -15,6 +14,7 @@ from numpyro.distributions import Distribution, biject_to, constraints, transfor
 from numpyro.distributions.transforms import Transform
 from scipy.linalg import solve_triangular
 
+from privsample_ppl.clients.in_jax.lattices import loses_bits, truncated_mass
 from privsample_ppl.clients.in_jax.rebuilding import has_known_constructor, parameters, value_kind
 from privsample_ppl.clients.in_jax.supports import (
     is_chain,
@@ -90,10 +90,12 @@ def _own_mismatches(part: Distribution | Transform, fields: dict[str, Any]) -> I
     if isinstance(part, dist.TruncatedPolyaGamma) or np.any(numbers.get("censored", False)):
         yield "has a `sample` that does not follow its `log_prob`"
     if isinstance(part, Distribution) and is_concrete(list(fields.values())):
-        if _is_truncated_too_far(part):
+        if truncated_mass(part) < _MIN_TRUNCATED_MASS:
             yield f"keeps less than {_MIN_TRUNCATED_MASS:g} of its base, which float64 blurs"
         if is_chain(part) and _takes_power_of_negative(part):
             yield "takes a power of negative values, so its `sample` does not follow its `log_prob`"
+        if is_chain(part) and loses_bits(part):
+            yield "rounds away low bits in one step, so its draws lie on a coarse lattice"
 
 
 def _is_valid(part: Distribution | Transform, name: str, value: NDArray) -> bool:
@@ -148,20 +150,6 @@ def _skeel_number(factor: NDArray, offset: NDArray | float) -> NDArray:
     ]
     sizes = np.abs(factor).sum(-1) + offset
     return np.abs(np.reshape(inverses, factor.shape)) @ sizes[..., None]
-
-
-def _is_truncated_too_far(part: Distribution) -> bool:
-    is_two_sided = isinstance(part, dist.TwoSidedTruncatedDistribution)
-    is_one_sided = isinstance(
-        part, dist.LeftTruncatedDistribution | dist.RightTruncatedDistribution
-    )
-    # The far tails of a normal law keep their relative accuracy, unless two are subtracted.
-    if not (is_two_sided or (is_one_sided and type(part.base_dist) is not dist.Normal)):
-        return False
-    with jax.enable_x64(True):
-        below = part.base_dist.cdf(part.low) if hasattr(part, "low") else 0.0
-        up_to = part.base_dist.cdf(part.high) if hasattr(part, "high") else 1.0
-        return not np.all(np.asarray(up_to) - np.asarray(below) >= _MIN_TRUNCATED_MASS)
 
 
 def _takes_power_of_negative(chain: Distribution) -> bool:

@@ -14,6 +14,7 @@ from jax.tree_util import Partial
 from numpyro.distributions import Distribution, constraints
 
 from privsample_ppl.clients.in_jax.densities import log_density, log_product
+from privsample_ppl.clients.in_jax.lattices import unreached_mass
 from privsample_ppl.clients.in_jax.mismatches import mismatch_in
 from privsample_ppl.clients.in_jax.rebuilding import rebuilt
 from privsample_ppl.clients.in_jax.supports import singular_part, support_of
@@ -141,12 +142,12 @@ class FrozenReference(Distribution):
         name: That of the reference's class.
         lacks_float64: Why the reference cannot be computed in float64, or None.
         mismatch: What `mismatch_in` found in the reference's parameters, or None.
-        family_names: The names of the classes that it is made of.
+        unreached_mass: What the function of that name gives for the reference.
     """
 
     pytree_data_fields = ("_densities", "_samplers", "_space", "_outcomes")
     pytree_aux_fields = (
-        *("name", "lacks_float64", "singular_part", "mismatch", "family_names"),
+        *("name", "lacks_float64", "singular_part", "mismatch", "unreached_mass"),
         *("has_exact_sampler", "has_enumerate_support"),
     )
 
@@ -155,7 +156,7 @@ class FrozenReference(Distribution):
         self.has_exact_sampler = has_exact_sampler(reference)
         self.singular_part = singular_part(reference)
         self.mismatch: str | None = None
-        self.family_names = family_names(reference)
+        self.unreached_mass = unreached_mass(reference)
         self.has_enumerate_support = bool(reference.has_enumerate_support)
         self._outcomes: Any = reference.enumerate_support() if self.has_enumerate_support else None
         support = support_of(reference)
@@ -254,14 +255,6 @@ def point_of(space: Distribution) -> jax.ShapeDtypeStruct:
 def has_exact_sampler(reference: Distribution) -> bool:
     """False for a reference known only through MCMC, which says so with this attribute."""
     return all(getattr(part, "has_exact_sampler", True) for part in parts(reference))
-
-
-def family_names(reference: Distribution) -> tuple[str, ...]:
-    """The names of the classes that a reference is made of, inside records and models too."""
-    names = set()
-    for part in parts(reference):
-        names |= {type(part).__name__, *getattr(part, "family_names", ())}
-    return tuple(sorted(names))
 
 
 def _precision() -> str:
