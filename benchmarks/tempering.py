@@ -70,7 +70,7 @@ def lost(kind: str, dim: int, epsilon: float, method: str, num_runs: int) -> str
     """
     clip, randomness, means, caps = mechanism(dim, epsilon), Randomness(0), [], set()
     with jax.enable_x64(True):
-        laws = widened(pack(client_of(kind, dim))), in_float64(clip.universe.frozen)
+        laws = widened(pack(client_of(kind, dim))), in_float64(clip.universe.reference_copy.packed)
         swarm = Swarm(*jax.device_put(laws), 0, method)
         for _ in range(2):
             survey = pilot(swarm, clip.band.log_upper, randomness, lambda gone: None)

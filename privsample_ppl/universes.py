@@ -5,16 +5,13 @@ JAX is imported only for a reference that needs it.
 
 import copy
 import math
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 
 from privsample_ppl.clients.kinds import as_reference
 from privsample_ppl.errors import positive_number, real_number, whole_number
 from privsample_ppl.privacy.calibration import MAX_GAMMA
-
-if TYPE_CHECKING:
-    from privsample_ppl.compiling.packing import Packed
 
 MAX_RATIO = math.nextafter(MAX_GAMMA, math.inf)
 
@@ -31,7 +28,8 @@ class Universe:
     """
 
     def __init__(self, reference: Any, c1: float, c2: float) -> None:
-        self._reference, self.taken = reference, as_reference(reference)
+        self._reference = reference
+        self.reference_copy = as_reference(reference)  # internal: what mechanisms draw from
         hint = "A universe needs 0 ≤ c1 < 1 < c2."
         self._c1 = real_number("c1", c1, 0, hint=hint)
         self._c2 = real_number("c2", c2, 1, MAX_RATIO, hint=hint)
@@ -42,11 +40,6 @@ class Universe:
     def reference(self) -> Any:
         """The public distribution h."""
         return self._reference
-
-    @property
-    def frozen(self) -> "Packed":
-        """The reference as it was, for compiled code."""
-        return self.taken.packed
 
     @property
     def c1(self) -> float:

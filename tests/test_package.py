@@ -7,6 +7,7 @@ import re
 import shutil
 import subprocess
 import sys
+from collections import Counter
 from pathlib import Path
 
 import pytest
@@ -73,6 +74,14 @@ def test_no_module_uses_a_private_member_of_another():
         used = {node.attr for node in attributes if ast.unparse(node.value) not in ("self", "cls")}
         used |= {other.rpartition(".")[2] for other in imports(tree)}
         assert not {each for each in used - own if re.match("_[^_]", each)}, name
+
+
+def test_no_two_classes_share_a_name():
+    classes = [
+        node for _, tree in modules() for node in tree.body if isinstance(node, ast.ClassDef)
+    ]
+    names = Counter(node.name for node in classes if not node.name.startswith("_"))
+    assert [name for name, count in names.items() if count > 1] == []
 
 
 def test_every_public_name_loads():

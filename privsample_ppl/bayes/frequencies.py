@@ -25,7 +25,7 @@ def estimate_frequencies(mechanism: MixtureMechanism, released: Release | ArrayL
             f"Expected a MixtureMechanism, whose law is linear in the client; got {mechanism!r}. "
             "For the clip, infer with `mechanism.distribution` as the likelihood."
         )
-    reference, weight = mechanism.universe.frozen.unpack(), mechanism.mixing_weight
+    reference, weight = mechanism.universe.reference_copy.packed.unpack(), mechanism.mixing_weight
     if not is_finite(reference):
         raise ValueError(
             f"Expected a reference on a finite space; got {type(reference).__name__}. "

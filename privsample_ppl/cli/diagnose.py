@@ -62,7 +62,10 @@ def _run(args: argparse.Namespace) -> int:
     from privsample_ppl.mcmc.routes import prefers_tempering
     from privsample_ppl.mechanisms.density import DensityMechanism
 
-    if not isinstance(mechanism, DensityMechanism) or not mechanism.universe.taken.is_in_jax:
+    if (
+        not isinstance(mechanism, DensityMechanism)
+        or not mechanism.universe.reference_copy.is_in_jax
+    ):
         raise ValueError(
             "diagnose judges chains, which need the clip or the mixture and densities in JAX. "
             "This model is released from a pool: check it with ps.diagnostics.audit."

@@ -19,7 +19,10 @@ def as_csv(release: "Release", mechanism: "Mechanism", has_ids: bool, by_name: b
 
     from privsample_ppl.clients.points.samples import Samples
 
-    samples, event_shape = release.guarantee.num_samples, mechanism.universe.taken.event_shape
+    samples, event_shape = (
+        release.guarantee.num_samples,
+        mechanism.universe.reference_copy.event_shape,
+    )
     batch_shape = release.value.shape[: release.value.ndim - len(event_shape)]
     sites = release.sites if by_name else {"x": release.value}
     columns = [

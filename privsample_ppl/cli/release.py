@@ -78,7 +78,7 @@ def _run(args: argparse.Namespace) -> None:
         with caching(False):
             release = _release(mechanism, client, args)
         write(as_csv(release, mechanism, not args.shuffle, by_name))
-    size = math.prod(mechanism.universe.taken.event_shape) * release.guarantee.num_samples
+    size = math.prod(mechanism.universe.reference_copy.event_shape) * release.guarantee.num_samples
     count = release.value.size // size if args.shuffle else None
     announce(release, mechanism.privacy, mechanism.universe.c2, count)
 
@@ -104,7 +104,7 @@ def _release(mechanism: "Mechanism", client: Any, args: argparse.Namespace) -> "
 
 def _is_by_name(mechanism: "Mechanism", site_names: bool) -> bool:
     """Whether columns take the reference's names. A model's sites do so only on request."""
-    has_names = mechanism.universe.taken.variables is not None
+    has_names = mechanism.universe.reference_copy.variables is not None
     if not sample_models.is_in_jax(mechanism):
         return has_names
     if site_names and not has_names:

@@ -45,4 +45,6 @@ def is_in_jax(mechanism: "Mechanism") -> bool:
     """Whether this is the clip or the mixture on a NumPyro reference."""
     from privsample_ppl.mechanisms.energy import EnergyMechanism
 
-    return not isinstance(mechanism, EnergyMechanism) and mechanism.universe.taken.is_in_jax
+    return (
+        not isinstance(mechanism, EnergyMechanism) and mechanism.universe.reference_copy.is_in_jax
+    )

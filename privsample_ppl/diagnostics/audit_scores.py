@@ -18,7 +18,9 @@ from privsample_ppl.pools.energy import usable
 
 def is_in_jax(mechanism: Mechanism, clients: tuple[Any, Any]) -> bool:
     """Whether the reference and both clients can enter compiled code."""
-    return mechanism.universe.taken.is_in_jax and all(as_law(each).is_in_jax for each in clients)
+    return mechanism.universe.reference_copy.is_in_jax and all(
+        as_law(each).is_in_jax for each in clients
+    )
 
 
 def scores_of(
@@ -33,7 +35,7 @@ def scores_of(
             size = min(MIN_POOLS, count - start)
             own_seed = None if seed is None else int(random.integers(2**63))
             value = mechanism.release([client] * size, method, insecure_seed=own_seed).value
-            values = value.reshape(-1, *mechanism.universe.taken.event_shape)
+            values = value.reshape(-1, *mechanism.universe.reference_copy.event_shape)
             with np.errstate(invalid="ignore"):
                 first, second = (fit(values) for fit in fits)
                 columns = np.stack([np.where(first == second, 0, first - second), first, second], 1)
@@ -49,7 +51,7 @@ def scores_of(
 
 def _nearness(mechanism: Mechanism, client: Any) -> Callable[[NDArray], NDArray]:
     """Minus the mean distance to the client's points."""
-    reference = mechanism.universe.taken
+    reference = mechanism.universe.reference_copy
     points, weights = as_law(client).point_sets(reference)(0, np.random.default_rng)
     points, weights = usable(points, weights, has_a_number(points))
     kept, weights = thinned(weights, MAX_SUMMED)
@@ -59,4 +61,4 @@ def _nearness(mechanism: Mechanism, client: Any) -> Callable[[NDArray], NDArray]
 
 
 def _log_density(mechanism: Mechanism, client: Any) -> Callable[[NDArray], NDArray]:
-    return as_law(client).densities(mechanism.universe.taken)(0).at
+    return as_law(client).densities(mechanism.universe.reference_copy)(0).at

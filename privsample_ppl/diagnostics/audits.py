@@ -82,7 +82,7 @@ def audit(
     if not isinstance(mechanism, Mechanism):
         raise TypeError(f"Expected a ClipMechanism or another mechanism; got {mechanism!r}.")
     samples = mechanism.guarantee.num_samples
-    most = MAX_NUMBERS // (samples * math.prod(mechanism.universe.taken.event_shape))
+    most = MAX_NUMBERS // (samples * math.prod(mechanism.universe.reference_copy.event_shape))
     count = whole_number("num_releases", num_releases, MIN_RELEASES, most)
     confidence = _checked(confidence)
     seed = None if seed is None else whole_number("seed", seed, 0)
@@ -98,7 +98,10 @@ def audit(
 def _density_scores(
     mechanism: DensityMechanism, given: tuple[Any, Any], method: str, count: int, seed: int | None
 ) -> list[NDArray]:
-    reference, samples = mechanism.universe.frozen.unpack(), mechanism.guarantee.num_samples
+    reference, samples = (
+        mechanism.universe.reference_copy.packed.unpack(),
+        mechanism.guarantee.num_samples,
+    )
     clients = [as_client(client, reference) for client in given]
     if any(client.batch_shape for client in clients):
         raise ValueError(

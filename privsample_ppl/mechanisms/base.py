@@ -100,7 +100,7 @@ class Mechanism(ABC):
 
     def _candidate_law(self) -> Reference:
         """The reference in the form that candidates are drawn from."""
-        reference = self.universe.taken
+        reference = self.universe.reference_copy
         return reference.for_shuffling() if isinstance(self.privacy, ShuffledDP) else reference
 
     @staticmethod
@@ -210,7 +210,9 @@ class Mechanism(ABC):
     def _check_hides(self, method: str, num_shuffled: int) -> None:
         """Under a shuffled budget, refuse a release that could be told from other devices'."""
         check_shuffled_method(self.privacy, method, num_shuffled)
-        if self.universe.taken.is_device_specific and _needs_others(self.privacy, num_shuffled):
+        if self.universe.reference_copy.is_device_specific and _needs_others(
+            self.privacy, num_shuffled
+        ):
             raise ValueError(
                 "Expected the same reference on every device under a shuffled budget; got a public "
                 "posterior whose chain ran here, and would give other draws elsewhere. Send its "

@@ -42,7 +42,7 @@ class PopulationMechanism(Mechanism):
     """
 
     def _tuned(self, privacy: Notion, universe: Universe, num_samples: int) -> Universe:
-        reference = _in_one_precision(universe.taken, privacy)
+        reference = _in_one_precision(universe.reference_copy, privacy)
         self._space = reference if isinstance(reference, Space) else Space(reference)
         if self._space.kernel is not None:
             self._kernel = self._space.kernel

@@ -52,7 +52,7 @@ def test_the_warning_follows_from_public_numbers(make, silent, warned):
 
     def advise(epsilon):
         band = ps.ClipMechanism(ps.PureLDP(epsilon), universe).band
-        far_tails.warn_of_far_tails(band, universe.frozen.unpack())
+        far_tails.warn_of_far_tails(band, universe.reference_copy.packed.unpack())
 
     advise(silent)
     with pytest.warns(UserWarning, match='sampler cannot draw.*method="pool"'):

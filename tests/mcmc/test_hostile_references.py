@@ -25,7 +25,7 @@ AXIS = 4.75 * np.eye(20)[0]
 
 
 def for_chains(reference):
-    router = Router(ps.Neighborhood(reference).frozen, "reference")
+    router = Router(ps.Neighborhood(reference).reference_copy.packed, "reference")
     return router.route("slice", Band.between(0.05, 1e5)).reference
 
 

@@ -31,7 +31,7 @@ def test_every_form_of_one_law_gives_the_release_of_jax(kind):
     releases = []
     for reference in references:
         mechanism = clip(reference, 200, kind=kind, num_samples=100)
-        pool = POOL.reshape(-1, *mechanism.universe.taken.event_shape)
+        pool = POOL.reshape(-1, *mechanism.universe.reference_copy.event_shape)
         for client in clients[2:] if pool.ndim > 1 else clients:
             release = mechanism.release(client, pool=pool, insecure_seed=0)
             np.testing.assert_array_equal(release.value, pool[release.index])

@@ -36,7 +36,7 @@ class Whitening:
             scores = (rows - self._centre) * self._factors
             variances, directions = np.linalg.eigh((scores.T * shares) @ scores)
             shrunk = (1 - shrinkage) * np.maximum(variances, 0) + shrinkage
-            # Where the candidates do not differ, a client's position cannot choose among them.
+            # Where the candidates do not differ, a client's points cannot choose among them.
             kept = variances >= 1e-10 * variances[-1]
             self._matrix = directions[:, kept] / np.sqrt(shrunk[kept])
             self._precision = (directions / shrunk) @ directions.T

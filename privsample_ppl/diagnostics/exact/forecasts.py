@@ -87,7 +87,7 @@ def forecast(
     )
     with warnings.catch_warnings(action="ignore", category=UtilityWarning):
         options = [kind(PureLDP(each), universe, num_samples=num_samples) for each in epsilons]
-    pair = Pair.against(universe.frozen.unpack(), against(client, reference))
+    pair = Pair.against(universe.reference_copy.packed.unpack(), against(client, reference))
     can_temper = pair.can_temper()
     sample = Sample(pair, None, whole_number("seed", seed, 0), np.inf if can_temper else None)
     distance = sample.integrate(integrand("kl"))

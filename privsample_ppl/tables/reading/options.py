@@ -63,7 +63,7 @@ class Options:
     def _check_ids(self, names: list[object]) -> None:
         if not names or not all(isinstance(name, Name) and str(name).strip(", ") for name in names):
             raise TypeError(
-                "Expected client_column to be a column's name, its position in an array, or a "
+                "Expected client_column to be a column's name, its index in an array, or a "
                 f"list of those; got {self.client_column!r:.80}."
             )
         if self.row_per_client:
