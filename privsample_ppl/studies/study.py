@@ -79,7 +79,9 @@ class Study:
         Args:
             answers: An answer, its JSON text or bytes, a `Path` of its file, or a list of those.
         """
-        is_one = isinstance(answers, str | bytes | Mapping) or not isinstance(answers, Iterable)
+        is_one = isinstance(answers, str | bytes | bytearray | Mapping) or not isinstance(
+            answers, Iterable
+        )
         return sum(map(self._add_one, [answers] if is_one else answers))
 
     def run(
@@ -257,7 +259,7 @@ class Study:
         for state in self._states:
             for question, tally in zip(state.round.questions, state.tallies, strict=True):
                 guarantee = Guarantee(band_of(question))
-                row = {"round": state.round.index, "question": question.name}
+                row: dict[str, Any] = {"round": state.round.index, "question": question.name}
                 row |= {"answers": tally.count, "epsilon": guarantee.epsilon}
                 if isinstance(privacy, ShuffledDP):
                     count = max(1, self._budget.honest(tally.count))

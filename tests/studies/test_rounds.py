@@ -4,6 +4,7 @@ import json
 import math
 import warnings
 
+import jax.numpy as jnp
 import numpy as np
 import numpyro
 import numpyro.distributions as dist
@@ -258,3 +259,19 @@ def test_answers_are_fresh_unless_a_seed_is_given(edited_round):
     first, second = (asked.release([GOOD])[0].record for _ in range(2))
     assert first.identifier != second.identifier
     assert first.value.tolist() != second.value.tolist()
+
+
+def test_a_count_given_as_a_float_spoils_no_later_client():
+    def repeated(count, y=None):
+        numpyro.sample(
+            "y", dist.Normal(numpyro.sample("mean", dist.Normal()), jnp.ones(count)), obs=y
+        )
+
+    hierarchy = ps.bayes.Hierarchy(repeated, ["mean"], ["y"], [{"count": 3}])
+    clients, words = (
+        [{"count": count, "y": X} for count in (3.0, 3, 3.5)],
+        np.zeros((3, 4), "uint32"),
+    )
+    scores, _ = hierarchy.client_scores(np.zeros(1), clients, words, is_batch=False)
+    assert scores.integrated[:2, 0, 0] == pytest.approx([X.sum()] * 2)
+    assert list(scores.errors) == [2]

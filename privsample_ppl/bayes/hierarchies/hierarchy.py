@@ -21,8 +21,8 @@ MAX_SHARED = 50  # unconstrained numbers
 class Hierarchy:
     """One client's NumPyro model, some of whose sites have the same value for all clients.
 
-    It is the subject of a `Study`. It is public, and keeps no client's data. A client is a dict
-    of the model's arguments.
+    It is the subject of a `Study`. A client is a dict of the model's arguments. The model and
+    the stand-ins are public. Of clients it remembers shapes, counts and text, to reuse programs.
 
     Args:
         model: The model function, in `jax.numpy`. Given covariates alone, it draws the outcomes.
@@ -30,7 +30,8 @@ class Hierarchy:
         observed: The names of the sites that hold outcomes. All other sites are a client's own.
         stand_ins: Public or made-up clients, as dicts of covariates without outcomes. The more
             they resemble the real ones, the fewer answers are spent on learning how they differ.
-        start: Values of shared sites for the first round. By default, ordinary ones of the prior.
+            No covariate may be computed from a client's outcomes, as a lagged one is: use `scan`.
+        start: Values of shared sites for the first round. By default, typical ones of the prior.
     """
 
     def __init__(
@@ -61,6 +62,28 @@ class Hierarchy:
     def shapes(self) -> dict[str, tuple[int, ...]]:
         """The shape of each shared site."""
         return dict(self.layout.shared)
+
+    def check(self, client: Mapping[str, Any]) -> None:
+        """Raise the error for which a study would release pure noise in this client's place.
+
+        Try it on a made-up client before anyone is asked. It releases nothing, but its errors
+        reveal the client.
+        """
+        scores, has_outcomes = self.client_scores(
+            self.starting_point(), [client], np.zeros((1, 2), np.uint32), is_batch=False
+        )
+        for error in scores.errors.values():
+            raise error
+        if has_outcomes[0] and not np.isfinite(scores.integrated[0, 0]).all():
+            raise ValueError(
+                "Expected a finite score; got none. Look for missing or impossible data."
+            )
+
+    def starting_point(self) -> NDArray:
+        """The unconstrained shared sites at `start`, or at typical values of the prior."""
+        return (
+            self.prior.point(self.start, self.prior.typical) if self.start else self.prior.typical
+        )
 
     def names_of(self, is_chosen: NDArray) -> str:
         """The shared sites that hold the chosen unconstrained numbers, for a message."""
@@ -118,11 +141,12 @@ class Hierarchy:
                 "Expected a model that JAX can compile with its covariates as arguments; got one "
                 "that needs their values in Python. Write it with jax.numpy, without `if` on data."
             ) from error
-        except (AttributeError, TypeError, IndexError) as error:
+        except (AssertionError, AttributeError, TypeError, IndexError) as error:
             raise ValueError(
                 f"Expected a model that can be simulated from a stand-in's covariates alone; got "
-                f"{type(error).__name__}: {error}. Let outcomes default to None, take sizes from "
-                "covariates, and use `scan` where an outcome depends on earlier ones."
+                f"{type(error).__name__}: {error}. Give the stand-ins rows, let outcomes default "
+                "to None, take sizes from covariates, and use `scan` where an outcome depends on "
+                "earlier ones."
             ) from error
 
     def __repr__(self) -> str:

@@ -5,6 +5,7 @@ and each client's numbers enter it as arguments.
 """
 
 import functools
+import itertools
 import math
 from collections.abc import Callable, Mapping
 from typing import Any, NamedTuple
@@ -31,13 +32,22 @@ class Case(NamedTuple):
     arrays: ClientArrays
 
 
+class _Kind(NamedTuple):
+    """What all clients whose covariates have the same shapes have in common."""
+
+    plain: Layout
+    scored: Layout  # after any padding
+    padding: int
+    shapes: dict[str, tuple[int, ...]]  # of the covariates, after any padding
+
+
 class Intake:
     """Reads the arguments of the clients and stand-ins of one model."""
 
     def __init__(self, joint: JointModel, stand_ins: StandIns, public: Layout) -> None:
         self._joint, self._stand_ins, self._public = joint, stand_ins, public
         self._padding = Padding(joint, stand_ins)
-        self._layouts = functools.lru_cache(_MAX_REMEMBERED)(self._find_layouts)
+        self._kind = functools.lru_cache(_MAX_REMEMBERED)(self._find_kind)
         self._reader = functools.lru_cache(_MAX_REMEMBERED)(self._make_reader)
 
     def client(self, arguments: Mapping[str, Any], pads: bool) -> Case | None:
@@ -46,14 +56,12 @@ class Intake:
             raise TypeError(
                 f"Expected a dict of the model's arguments; got {type(arguments).__name__}."
             )
-        if not arguments:
-            return None
         arrays, constants = self._stand_ins.separate(arguments)
-        given = [value for name, value in arrays.items() if name not in self._stand_ins.names]
-        if given and not any(value.size for value in given):
-            return None
-        outcomes = jax.device_get(self._reader(_signature(arrays), constants)(arrays))
         covariates = {name: arrays[name] for name in arrays if name in self._stand_ins.names}
+        sizes = [arrays[name].size for name in arrays if name not in covariates]
+        if not arguments or (sizes and not any(sizes)):
+            return None
+        outcomes = self._reader(_signature(arrays), constants)(arrays)
         return self._case(covariates, constants, outcomes, pads)
 
     def stand_in(self, covariates: Mapping[str, Any]) -> Case | None:
@@ -65,27 +73,18 @@ class Intake:
     def _case(
         self, covariates: Arrays, constants: Constants, outcomes: Arrays | None, pads: bool
     ) -> Case:
-        plain, padded = self._layouts(_signature(covariates), constants, pads)
-        layout, padding = padded or plain, 0
-        if padded:
-            arguments = {**covariates, **dict(constants)}
-            num_rows = self._stand_ins.num_rows(arguments) or 0
-            padding = self._padding.length(num_rows) - num_rows
-            longer = self._padding.pad(arguments, num_rows + padding)
-            covariates = {name: longer[name] for name in covariates}
+        kind = self._kind(_signature(covariates), constants, pads)
+        covariates = {name: lengthened(covariates[name], kind.shapes[name]) for name in covariates}
         values = {}
-        for (name, shape), dtype in zip(plain.outcomes, plain.outcome_types, strict=True):
-            value = np.zeros(shape) if outcomes is None else outcomes[name]
-            values[name] = lengthened(
-                _as_drawn(name, value, shape, dtype), dict(layout.outcomes)[name]
-            )
-        arrays = ClientArrays(covariates, values, outcomes is not None, padding)
-        return Case((layout, _signature(covariates)), arrays)
+        for (name, shape), (_, longer), dtype in zip(
+            kind.plain.outcomes, kind.scored.outcomes, kind.plain.outcome_types, strict=True
+        ):
+            value = np.zeros(shape) if outcomes is None else np.asarray(outcomes[name])
+            values[name] = lengthened(_as_drawn(name, value, shape, dtype), longer)
+        arrays = ClientArrays(covariates, values, outcomes is not None, kind.padding)
+        return Case((kind.scored, _signature(covariates)), arrays)
 
-    def _find_layouts(
-        self, signature: Signature, constants: Constants, pads: bool
-    ) -> tuple[Layout, Layout | None]:
-        """The layout of such covariates as they are, and after padding if that is safe."""
+    def _find_kind(self, signature: Signature, constants: Constants, pads: bool) -> _Kind:
         covariates = _zeros(signature)
         plain = self._joint.layout(covariates, constants)
         if plain.shared != self._public.shared:
@@ -98,33 +97,51 @@ class Intake:
                 f"Expected at most {MAX_OWN} numbers in a client's own sites; got "
                 f"{_num_own(plain):,}. Use fewer of its rows, or integrate some sites out."
             )
-        return plain, self._padding.layout(plain, covariates) if pads else None
+        padded = self._padding.layout(plain, covariates) if pads else None
+        if padded is None or _num_own(padded) > MAX_OWN:
+            return _Kind(plain, plain, 0, {name: shape for name, shape, _ in signature})
+        arguments = {**covariates, **dict(constants)}
+        num_rows = self._stand_ins.num_rows(arguments) or 0
+        length = self._padding.length(num_rows)
+        longer = self._padding.pad(arguments, length)
+        shapes = {name: longer[name].shape for name in covariates}
+        return _Kind(plain, padded, length - num_rows, shapes)
 
     def _make_reader(
         self, signature: Signature, constants: Constants
     ) -> Callable[[Arrays], Arrays]:
-        """A program that gives the values of the observed sites, for arguments of these shapes."""
+        """A function that gives the values of the observed sites, for arguments of these shapes."""
         arrays, stand_ins = _zeros(signature), self._stand_ins
         names = {*arrays, *dict(constants)}
         if missing := stand_ins.names - names:
             raise ValueError(f"Expected the stand-ins' arguments; got none for {sorted(missing)}.")
+        if extra := dict(constants).keys() - stand_ins.names:
+            raise ValueError(f"Expected only the stand-ins' covariates; got {sorted(extra)} too.")
+        sources: dict[str, str] = {}  # the argument that a site observes unchanged, if any
 
+        @jax.jit
         def read(arguments: Arrays) -> Arrays:
-            return self._joint.read_outcomes(arguments, constants)
+            outcomes = self._joint.read_outcomes(arguments, constants)
+            for site, name in itertools.product(outcomes, arguments):
+                if outcomes[site] is arguments[name]:
+                    sources[site] = name
+            return outcomes
 
-        def is_outcome(name: str) -> bool:
-            return name in arrays and depends_on(
-                lambda own: read(arrays | {name: own}), arrays[name]
+        outcomes = jax.tree.map(
+            lambda each: np.zeros(each.shape, each.dtype), read.eval_shape(arrays)
+        )
+        given = {name: arrays[name] for name in arrays if name not in stand_ins.names}
+        if depends_on(
+            lambda own: self._joint.log_terms_at(arrays | own, constants, outcomes), given
+        ):
+            raise ValueError(
+                f"Expected the model to use {sorted(given)}, which the stand-ins lack, only as "
+                "`obs`; got distributions or masks that depend on them. Give the stand-ins every "
+                "covariate and mask, and take earlier outcomes from what `numpyro.sample` returns."
             )
-
-        # Simulations lack these arguments, and would otherwise silently run another model.
-        for name in names - stand_ins.names - set(self._joint.observed):
-            if not is_outcome(name):
-                raise ValueError(
-                    f"Expected covariates that the stand-ins have too; got {name!r}, which they "
-                    "lack and which no site observes."
-                )
-        return jax.jit(read)
+        if len(sources) < len(self._joint.observed):
+            return read
+        return lambda arguments: {site: arguments[name] for site, name in sources.items()}
 
 
 def _signature(arrays: Arrays) -> Signature:

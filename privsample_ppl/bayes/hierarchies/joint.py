@@ -5,7 +5,7 @@ Continuous sites are handled as flat, unconstrained vectors, which the code call
 
 import math
 from collections.abc import Callable, Hashable, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
 import jax
@@ -14,6 +14,7 @@ import numpy as np
 import numpyro
 import numpyro.distributions as dist
 from jax import Array
+from numpyro import handlers
 from numpyro.distributions import biject_to, constraints
 from numpyro.distributions.transforms import Transform
 
@@ -166,7 +167,15 @@ class JointModel:
             raise ValueError(
                 f"Expected data at the sites {list(self.observed)}; got data at {list(sites)}."
             )
-        return {name: jnp.asarray(site["value"]) for name, site in sites.items()}
+        return {name: site["value"] for name, site in sites.items()}
+
+    def log_terms_at(
+        self, arguments: Arrays, constants: Constants, outcomes: Arrays
+    ) -> list[Array]:
+        """All log-densities, given all of a client's arguments, but with these observed values."""
+        overridden = replace(self, model=handlers.substitute(self.model, data=dict(outcomes)))
+        run = overridden._run(arguments, constants, {}, {}, jax.random.key(0))
+        return [_log_terms(site) for site in (*run.latent.values(), *run.observed.values())]
 
     def _run(
         self,

@@ -16,11 +16,13 @@ from jax import Array
 from numpy.typing import NDArray
 
 from privsample_ppl.bayes.hierarchies.joint import Arrays, JointModel, Layout, OwnValues
+from privsample_ppl.bayes.hierarchies.loops import with_bounded_loops
 from privsample_ppl.bayes.hierarchies.stand_ins import StandIns
 from privsample_ppl.bayes.space import Shapes, size, split
 from privsample_ppl.compiling.programs import compiled
 
 _MAX_SHORTEST = 8  # rows. The shortest padded length is this, or that of the longest stand-in.
+_MAX_PADDED = 2**16  # rows. Longer clients take longer to score than to compile.
 
 
 class Padding:
@@ -52,19 +54,18 @@ class Padding:
         """The layout of a client after padding, or None if it must not be padded."""
         try:
             num_rows = self._stand_ins.num_rows({**covariates, **dict(plain.constants)})
-            if not num_rows:
+            if not num_rows or num_rows > _MAX_PADDED:
                 return None
-            made_up = self._stand_ins.made_up(num_rows)
-            arrays, constants = self._stand_ins.separate(made_up)
+            probes = [self._stand_ins.made_up(num_rows, rises) for rises in (True, False)]
+            arrays, constants = self._stand_ins.separate(probes[0])
             shapes = [{name: each[name].shape for name in each} for each in (arrays, covariates)]
             if constants != plain.constants or shapes[0] != shapes[1]:
                 return None
             length = self.length(num_rows)
             padded = self._masked_layout(length)
-            if length == num_rows:
-                return padded
-            longer = self._stand_ins.separate(self.pad(made_up, length))[0]
-            is_safe = self._agree(plain, arrays, padded, longer, length - num_rows)
+            is_safe = length == num_rows or all(
+                self._agree(plain, padded, probe, num_rows) for probe in probes
+            )
         except Exception:  # The model need not run with rows that it was not written for.
             return None
         return padded if is_safe else None
@@ -72,7 +73,7 @@ class Padding:
     def _find_masked_layout(self, length: int) -> Layout:
         """The layout for so many rows, with the axes that grow when a row is added."""
         layout, longer = (
-            self._joint.layout(*self._stand_ins.separate(self._stand_ins.made_up(rows)))
+            self._joint.layout(*self._stand_ins.separate(self._stand_ins.made_up(rows, True)))
             for rows in (length, length + 1)
         )
         axes = [
@@ -83,13 +84,14 @@ class Padding:
         ]
         return replace(layout, row_axes=tuple(dict(axes).items()))
 
-    def _agree(
-        self, plain: Layout, covariates: Arrays, padded: Layout, longer: Arrays, padding: int
-    ) -> bool:
+    def _agree(self, plain: Layout, padded: Layout, probe: Arrays, num_rows: int) -> bool:
         """Whether the true rows have the same terms with padding, and no others are counted."""
+        length = self.length(num_rows)
+        covariates, _ = self._stand_ins.separate(probe)
+        longer, _ = self._stand_ins.separate(self.pad(probe, length))
         counted = {name: list(shape) for name, shape in padded.terms}
         for name, axis in padded.row_axes:
-            counted[name][axis] -= padding
+            counted[name][axis] -= length - num_rows
         if counted != {name: list(shape) for name, shape in plain.terms}:
             return False
         shared = np.random.default_rng(0).uniform(-0.5, 0.5, size(plain.shared_free))
@@ -132,7 +134,8 @@ def _shortened_flat(flat: NDArray, shapes: Shapes, shorter: Shapes) -> Any:
 
 @compiled(0, 1)
 def _simulated(joint: JointModel, layout: Layout, shared: Array, covariates: Arrays) -> Any:
-    own, outcomes = joint.simulate(layout, shared, covariates, jax.random.key(0))
+    simulate = with_bounded_loops(functools.partial(joint.simulate, layout))
+    own, outcomes = simulate(shared, covariates, jax.random.key(0))
     return own, outcomes, joint.log_terms(layout, shared, covariates, own, outcomes)
 
 

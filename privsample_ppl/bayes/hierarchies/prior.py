@@ -20,7 +20,7 @@ class SharedPrior:
 
     def __init__(self, joint: JointModel, layout: Layout, covariates: Arrays) -> None:
         self._joint, self._layout, self._covariates = joint, layout, covariates
-        origin, key = np.zeros(size(layout.shared_free)), jax.random.key(0)
+        origin, key = jax.numpy.zeros(size(layout.shared_free)), jax.random.key(0)
         if depends_on(lambda inputs: joint.log_prior(layout, origin, *inputs), (covariates, key)):
             raise ValueError(
                 f"Expected the prior of the shared sites {list(joint.shared)} to be the same for "
@@ -102,13 +102,14 @@ class SharedPrior:
 
     @functools.cached_property
     def typical(self) -> NDArray:
-        """The point nearest to 0 among those that the prior finds ordinary.
+        """The prior's medians, or 0 where that is about as typical.
 
-        The median of a vague prior on a scale is huge, so there more of its range is ordinary.
+        A vague prior on a scale has an extreme median. There it is the likely value nearest to 0.
         """
         wide = np.quantile(self._draws, [0.01, 0.999], axis=0)
-        narrow = np.quantile(self._draws, [0.4, 0.6], axis=0)
-        return np.clip(0.0, *np.where(self.is_transformed, wide, narrow))
+        low, median, high = np.quantile(self._draws, [0.4, 0.5, 0.6], axis=0)
+        is_extreme = self.is_transformed & (np.abs(median) > 2)
+        return np.where(is_extreme, np.clip(0.0, *wide), np.where(low * high < 0, 0.0, median))
 
     @functools.cached_property
     def _draws(self) -> NDArray:

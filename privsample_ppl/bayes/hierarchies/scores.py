@@ -20,6 +20,7 @@ from jax import Array, lax
 from numpy.typing import NDArray
 
 from privsample_ppl.bayes.hierarchies.joint import Arrays, JointModel, Layout, OwnValues
+from privsample_ppl.bayes.hierarchies.loops import with_bounded_loops
 
 NUM_OUTCOMES = 32  # the real one and the simulated ones. With k, a signal of 1/(2k) is lost.
 MAX_OWN = 512  # numbers in a client's own sites. The work grows with the cube of this.
@@ -59,8 +60,8 @@ def client_scores(
     """
     client, words = own
     keys = jax.random.split(jax.random.wrap_key_data(words, impl="threefry2x32"), NUM_OUTCOMES + 1)
-    simulate = functools.partial(joint.simulate, layout, shared, client.covariates)
-    truths, simulated = jax.vmap(simulate)(keys[1:])
+    simulate = with_bounded_loops(functools.partial(joint.simulate, layout))
+    truths, simulated = jax.vmap(simulate, (None, None, 0))(shared, client.covariates, keys[1:])
     # The first simulation's own sites owe nothing to any outcome that is scored.
     start = OwnValues(truths.free[0], truths.discrete[0])
     outcomes = {
@@ -75,7 +76,8 @@ def client_scores(
                 layout, shared, client.covariates, values, outcomes, client.padding
             )
 
-        traced = jax.jit(log_joint)  # The model is then traced once, and not for each use.
+        # Under `jit` the model is traced once, and not for each use.
+        traced = jax.jit(with_bounded_loops(log_joint))
         return _score(traced, layout, shared, start, keys[0]), jax.grad(traced)(shared, *truth)
 
     return jax.vmap(score)(outcomes, truths)
@@ -91,42 +93,50 @@ def _score(
         settings = _gibbs(log_joint, layout, shared, start, key)[None]
         log_joint = _summed_one_at_a_time(log_joint, layout)
 
-    def weighted_gradients(discrete: Array) -> tuple[Array, Array]:
-        nodes, log_weights = _quadrature(lambda free: log_joint(shared, free, discrete), start.free)
-        at_nodes = jax.vmap(jax.value_and_grad(log_joint), (None, 0, None))
-        values, gradients = at_nodes(shared, nodes, discrete)
-        return values + log_weights, gradients
-
-    log_weights, gradients = jax.vmap(weighted_gradients)(settings)
-    is_usable = jnp.isfinite(log_weights) & jnp.isfinite(gradients).all(-1)
-    # With no usable node the weights are NaN, and so is the score.
-    weights = jax.nn.softmax(jnp.where(is_usable, log_weights, -jnp.inf), axis=(0, 1))
-    return jnp.sum(weights[..., None] * jnp.where(is_usable[..., None], gradients, 0.0), (0, 1))
+    log_masses, scores = jax.vmap(functools.partial(_integral, log_joint, shared, start.free))(
+        settings
+    )
+    is_usable = jnp.isfinite(log_masses) & jnp.isfinite(scores).all(-1)
+    # Where nothing is usable the weights are NaN, and so is the score.
+    weights = jax.nn.softmax(jnp.where(is_usable, log_masses, -jnp.inf))
+    return jnp.sum(weights[:, None] * jnp.where(is_usable[:, None], scores, 0.0), 0)
 
 
-def _quadrature(log_density: Callable[[Array], Array], start: Array) -> tuple[Array, Array]:
-    """Nodes and log-weights for the integral of a density, placed by Laplace's approximation."""
+def _integral(
+    log_joint: LogJoint, shared: Array, start: Array, discrete: Array
+) -> tuple[Array, Array]:
+    """The log of the integral over the continuous own sites, and its gradient in `shared`."""
     if not len(start):
-        return start[None], jnp.zeros(1)
-    mode, root = _mode(log_density, start)
-    standard, log_weights = _standard_nodes(len(start))
-    log_volume = jnp.log(jnp.diagonal(root)).sum()
-    return mode + _times(root, jnp.asarray(standard, float)), log_weights + log_volume
+        return jax.value_and_grad(log_joint)(shared, start, discrete)
+    mode, root = _mode(lambda free: log_joint(shared, free, discrete), start)
+    standard, rule = _standard_nodes(len(start))
+    nodes = mode + _times(root, jnp.asarray(standard, float))
+    at_nodes = jax.vmap(jax.value_and_grad(log_joint, (0, 1)), (None, 0, None))
+    values, gradients = at_nodes(shared, nodes, discrete)
+    is_usable = jnp.isfinite(values) & jnp.isfinite(jnp.concatenate(gradients, -1)).all(-1)
+    in_shared, in_own = (jnp.where(is_usable[:, None], each, 0.0) for each in gradients)
+    log_weights = jnp.where(is_usable, values + np.log(rule) + (standard**2).sum(-1) / 2, -jnp.inf)
+    log_mass = jax.nn.logsumexp(log_weights)
+    weights = jnp.exp(log_weights - log_mass)
+
+    # The gradient in the own sites has a posterior mean of 0, so it is a control variate. Where
+    # data pin those sites down, the nodes' large gradients would otherwise not cancel.
+    error = _times(root.T, jnp.sum(weights[:, None] * in_own, 0))
+    weights += rule * jnp.sum(standard * error, -1)
+    return log_mass + jnp.log(jnp.diagonal(root)).sum(), jnp.sum(weights[:, None] * in_shared, 0)
 
 
 @functools.cache
 def _standard_nodes(dimension: int) -> tuple[NDArray, NDArray]:
-    """Nodes for a standard normal law, and the log of each one's weight over its density."""
+    """Nodes for a standard normal law, and their weights."""
     if dimension in _NODES_PER_AXIS:
         points, weights = np.polynomial.hermite_e.hermegauss(_NODES_PER_AXIS[dimension])
         indices = np.array(list(itertools.product(range(len(points)), repeat=dimension)))
-        nodes, log_weights = points[indices], np.log(weights)[indices].sum(-1)
-    else:
-        # Mirrored draws whose covariance is made exact. They integrate any quadratic exactly.
-        count = max(16, dimension + min(dimension, 64))
-        half = np.linalg.qr(np.random.default_rng(0).normal(size=(count, dimension)))[0]
-        nodes, log_weights = math.sqrt(count) * np.concatenate([half, -half]), np.zeros(2 * count)
-    return nodes, log_weights + (nodes**2).sum(-1) / 2
+        return points[indices], (weights / weights.sum())[indices].prod(-1)
+    # Mirrored draws whose covariance is made exact. They integrate any quadratic exactly.
+    count = max(16, dimension + min(dimension, 64))
+    half = np.linalg.qr(np.random.default_rng(0).normal(size=(count, dimension)))[0]
+    return math.sqrt(count) * np.concatenate([half, -half]), np.full(2 * count, 1 / (2 * count))
 
 
 class _NewtonState(NamedTuple):
@@ -135,7 +145,7 @@ class _NewtonState(NamedTuple):
     root: Array  # triangular; root·rootᵀ is the inverse of the curvature at the point
     step: Array
     gain: Array  # twice what a whole step would add to a quadratic log-density
-    count: Array
+    num_steps: Array
 
 
 def _mode(log_density: Callable[[Array], Array], start: Array) -> tuple[Array, Array]:
@@ -151,13 +161,15 @@ def _mode(log_density: Callable[[Array], Array], start: Array) -> tuple[Array, A
         root = _inverse_root(-hessian)
         whitened = _times(root.T, slope)
         step, gain = _times(root, whitened), whitened @ whitened
-        moved = _NewtonState(point, value, root, step, gain, state.count + 1)
-        shortened = state._replace(step=state.step / 4, gain=state.gain / 4, count=state.count + 1)
+        moved = _NewtonState(point, value, root, step, gain, state.num_steps + 1)
+        shortened = state._replace(
+            step=state.step / 4, gain=state.gain / 4, num_steps=state.num_steps + 1
+        )
         is_better = (value >= state.value) & jnp.isfinite(gain)
         return jax.tree.map(functools.partial(jnp.where, is_better), moved, shortened)
 
     def goes_on(state: _NewtonState) -> Array:
-        return (state.gain > _GAIN_AT_MODE) & (state.count < _MAX_NEWTON_STEPS)
+        return (state.gain > _GAIN_AT_MODE) & (state.num_steps < _MAX_NEWTON_STEPS)
 
     unknown = jnp.asarray(jnp.inf, float)
     first = _NewtonState(start, -unknown, jnp.eye(len(start)), 0 * start, unknown, jnp.asarray(0))

@@ -11,6 +11,8 @@ from privsample_ppl.bayes.hierarchies.joint import Constants, JointModel
 
 MAX_STAND_INS = 2048  # Of more, a random subset is kept.
 
+_DTYPES = {"b": bool, "i": np.int64, "u": np.int64}  # for each kind. Any other becomes float.
+
 
 class StandIns:
     """Covariates without outcomes, which take the clients' part in the analyst's simulations.
@@ -46,6 +48,9 @@ class StandIns:
                     f"{sorted(each)}."
                 )
         self.longest = max(self.covariates, key=_size)
+        self._reals = {
+            name for name, value in self.longest.items() if np.asarray(value).dtype.kind == "f"
+        }
         self.counts: frozenset[str] = frozenset()
         self._find_counts(joint)
         self.row_names = self._find_row_names()
@@ -56,31 +61,49 @@ class StandIns:
         for name in sorted(arguments):
             value = _as_argument(arguments[name])
             if name in self.counts:
-                constants.append((name, value.item()))
+                constants.append((name, self._as_count(name, value)))
             elif isinstance(value, np.ndarray):
-                is_real = getattr(self.longest.get(name), "dtype", None) == np.float64
-                arrays[name] = value.astype(float, copy=False) if is_real else value
+                arrays[name] = value.astype(float, copy=False) if name in self._reals else value
             elif value is not None:
+                # Programs are remembered under these values, so equal ones must act alike.
+                if type(value) is not str and value is not self.longest.get(name):
+                    raise TypeError(
+                        f"Expected {name!r} to be an array, a number, text, or the very object "
+                        f"that the stand-ins have; got {type(value).__name__}."
+                    )
                 constants.append((name, value))
         return arrays, tuple(constants)
+
+    def _as_count(self, name: str, value: Any) -> int:
+        """A count in the stand-ins' own type, so that 3.0 and 3 are the same in every way."""
+        count = np.asarray(value).astype(self.longest[name].dtype)
+        if count.shape != () or count != value:
+            raise ValueError(f"Expected {name!r} to be a whole number; got {value!r:.80}.")
+        return count.item()
 
     def num_rows(self, arguments: Mapping[str, Any]) -> int | None:
         """How many rows these covariates have, or None if that cannot be told."""
         lengths = {self._length(name, arguments.get(name)) for name in self.row_names}
         return lengths.pop() if len(lengths) == 1 else None
 
-    def made_up(self, num_rows: int) -> dict[str, Any]:
-        """Covariates with so many rows, which differ from each other where they are real."""
-        made, random = dict(self.longest), np.random.default_rng(num_rows)
-        for name in self.row_names:
-            if name in self.counts:
-                made[name] = np.array(num_rows)
-                continue
-            rows = np.concatenate([each[name] for each in (self.longest, *self.covariates[:256])])
-            made[name] = rows[np.arange(num_rows) % len(rows)]
-            if rows.dtype == np.float64:
-                share = random.uniform(0.0, 0.1, made[name].shape)
-                made[name] = (1 - share) * made[name] + share / 2
+    def made_up(self, num_rows: int, rises: bool) -> dict[str, Any]:
+        """Covariates with so many rows, in which every column rises, or every column falls.
+
+        So the last row differs from the first in every column, and lies at an end of its range.
+        """
+        made = dict(self.longest)
+        for name in self.row_names & self.counts:
+            made[name] = np.array(num_rows)
+        for name in self.row_names - self.counts:
+            rows = np.concatenate([each[name] for each in self.covariates if len(each[name])])
+            low, high = np.nanmin(rows, axis=0).astype(float), np.nanmax(rows, axis=0).astype(float)
+            # A column that the stand-ins hold constant may still vary among clients.
+            is_constant = low == high
+            low = np.where(is_constant & (low > 0), low / 2, low)
+            high = np.where(is_constant & (high <= 0), high + 1, high)
+            ramp = np.linspace(low, high, num_rows)
+            made[name] = (ramp if rows.dtype.kind == "f" else np.floor(ramp)).astype(rows.dtype)
+            made[name] = made[name] if rises else made[name][::-1].copy()
         return made
 
     def _find_counts(self, joint: JointModel) -> None:
@@ -115,7 +138,9 @@ class StandIns:
 
 def _as_argument(value: Any) -> Any:
     """Numbers as a new array, in one dtype for each kind. Text, functions and None stay."""
-    if not isinstance(value, numbers.Number | list | tuple) and not hasattr(value, "__array__"):
+    if isinstance(value, str):
+        return str(value)
+    if not hasattr(value, "__array__") and not isinstance(value, numbers.Number | list | tuple):
         if not isinstance(value, Hashable):
             raise TypeError(
                 f"Expected arguments that are arrays, numbers or text; got {type(value).__name__}. "
@@ -124,8 +149,8 @@ def _as_argument(value: Any) -> Any:
         return value
     array = np.asarray(value)
     if isinstance(value, np.ma.MaskedArray) and value.mask.any():
-        array = value.astype(float).filled(np.nan)
-    return array.astype({"b": bool, "i": np.int64, "u": np.int64}.get(array.dtype.kind, float))
+        array = np.ma.filled(value.astype(float), np.nan)
+    return array.astype(_DTYPES.get(array.dtype.kind, float))
 
 
 def _size(covariates: Mapping[str, Any]) -> int:

@@ -9,13 +9,13 @@ from scipy.special import chdtrc
 
 from privsample_ppl.bayes import Hierarchy
 from privsample_ppl.studies.formats import RoundState
-from privsample_ppl.studies.hierarchies.matrices import log_distortion
+from privsample_ppl.studies.hierarchies.matrices import inverse_root, log_distortion
 from privsample_ppl.studies.hierarchies.pooling import Pooled
 from privsample_ppl.studies.hierarchies.rehearsal import Rehearsal
-from privsample_ppl.studies.hierarchies.stretch import NOTABLE
+from privsample_ppl.studies.hierarchies.stretch import slope_factor
 
-_FALSE_ALARM = 0.002  # the chance that rounds which agree are said not to
-_MAX_BEND = math.log(2.5)  # of the whitening, within two standard deviations of the estimate
+_FALSE_ALARM = 0.004  # the chance that rounds which agree are said not to
+_MAX_BEND = math.log(1.8)  # of the whitening, within two standard deviations of the estimate
 
 
 def doubts_of(
@@ -27,7 +27,7 @@ def doubts_of(
             "The centre has not settled: the rounds were too far from the estimate to measure it "
             "well. Collect more answers, or give Hierarchy a better `start`."
         )
-    elif _disagree(pooled):
+    if _disagree(pooled):
         yield (
             "The rounds disagree by more than their noise. Earlier and later clients may differ, "
             "or the model may fit them badly."
@@ -49,21 +49,39 @@ def _has_settled(pooled: Pooled) -> bool:
     """Whether the error of the rounds' lines is small beside the noise of their answers."""
     counts = np.array([each.count for each in pooled.evidence])
     weights = pooled.worth * counts
-    latest_offset = pooled.evidence[-1].offset(pooled.mode)
-    return bool(weights @ pooled.worth > 0.6 * weights.sum() and latest_offset < 1.5)
+    latest = pooled.evidence[-1]
+    if latest.signal.is_search or latest.signal.is_far or latest.offset(pooled.mode) > 1.5:
+        return False
+    return bool(weights @ pooled.worth > 0.6 * weights.sum())
 
 
 def _disagree(pooled: Pooled) -> bool:
-    """A χ² test, on the rounds that found themselves near the truth."""
-    statistic, count = 0.0, 0
+    """χ² tests of all rounds together, and of those before against those after each break.
+
+    A round takes part if it lies near the estimate, or if its own answers say that it should.
+    """
+    size, lines = len(pooled.mode), []
+    from_offset = np.linalg.inv(pooled.evidence[-1].to_offset)
     for each in pooled.evidence:
-        seen, now = each.signal.offset, each.offset(pooled.mode)
-        if seen < 1 and each.distortion < math.log(3):
-            error = each.line_error(seen) + 0.1 * now + 0.5 * each.distortion * min(now, 1.0)
-            residual = each.residual(pooled.mode)
-            statistic += residual @ np.linalg.solve(each.covariance(error), residual)
-            count += 1
-    return count > 1 and chdtrc((count - 1) * len(pooled.mode), statistic) < _FALSE_ALARM
+        offset = each.offset(pooled.mode)
+        if (offset < 1 or each.signal.is_near) and each.distortion < math.log(3):
+            error = min(
+                each.line_error(offset), 0.15 * offset + 0.5 * each.distortion * min(offset, 1)
+            )
+            line = np.c_[each.slope @ each.to_offset @ from_offset, each.residual(pooled.mode)]
+            lines.append(inverse_root(each.covariance(error)) @ line)
+    if len(lines) < 2:
+        return False
+
+    def misfit(some: list[NDArray]) -> float:
+        rows = np.concatenate(some)
+        fit = np.linalg.lstsq(rows[:, :-1], rows[:, -1], rcond=1e-6)[0]
+        return float(np.sum((rows[:, -1] - rows[:, :-1] @ fit) ** 2))
+
+    whole, num_breaks = misfit(lines), len(lines) - 1
+    gain = max(whole - misfit(lines[:cut]) - misfit(lines[cut:]) for cut in range(1, len(lines)))
+    chance = min(chdtrc(num_breaks * size, whole), num_breaks * chdtrc(size, max(gain, 0.0)))
+    return chance < _FALSE_ALARM / 2
 
 
 def _unidentified(hierarchy: Hierarchy, pooled: Pooled, draws: NDArray) -> NDArray:
@@ -94,17 +112,23 @@ def _bent(hierarchy: Hierarchy, rounds: Sequence[RoundState], draws: NDArray) ->
 
 def _doubts_of_slope(pooled: Pooled, latest: RoundState) -> Iterator[str]:
     stretch = pooled.stretch
-    if stretch.size > NOTABLE:
-        factors = np.exp(2 * np.linalg.eigvalsh(stretch.value))
+    factors = np.linalg.eigvalsh(slope_factor(stretch.value, 0 * stretch.value))
+    if stretch.is_notable and factors[-1] < 0.2:
         yield (
-            f"The stand-ins are unlike the clients, who have from {factors[0]:.2g} to "
-            f"{factors[-1]:.2g} times their information. The intervals are corrected for that, "
-            "but only roughly. Use stand-ins with the clients' numbers of rows and covariates."
+            "Most answers look like pure noise: their clients have no rows, or data that do not "
+            "fit the model's arguments. Try `Hierarchy.check` on a client."
+        )
+    elif stretch.is_notable:
+        yield (
+            f"The stand-ins are unlike the clients, whose answers follow the truth from "
+            f"{factors[0]:.2g} to {factors[-1]:.2g} times as strongly. The intervals are corrected "
+            "for that, but only roughly. Use stand-ins with the clients' rows and covariates."
         )
     elif stretch.directions_differ:
         yield (
-            "The clients' scores are not spread as the stand-ins' simulated ones are. The model "
-            "may not fit the clients, or the stand-ins are unlike them. The intervals are rough."
+            "The clients' scores are not spread as simulated ones are, so the estimate may be off. "
+            "The model may not fit, a covariate may hold earlier outcomes, or the stand-ins may be "
+            "unlike the clients."
         )
     elif stretch.resolution > 1:
         yield (

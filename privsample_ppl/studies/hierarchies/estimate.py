@@ -121,7 +121,9 @@ class SharedEstimate:
             **covariates: Public ones, if that law needs any. By default a stand-in's.
         """
         layout = self._hierarchy.layout
-        if not layout.discrete and layout.own_free:
+        if not layout.discrete and not layout.own_free:
+            raise ValueError("Expected a model with own sites; got only shared and observed ones.")
+        if not layout.discrete:
             return self.model(**covariates).prior()
         if len(layout.discrete) != 1 or layout.own_free:
             own = [name for name, _ in (*layout.own_free, *layout.discrete)]

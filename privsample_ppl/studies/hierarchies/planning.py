@@ -12,14 +12,15 @@ from numpy.typing import NDArray
 from privsample_ppl.bayes import Hierarchy
 from privsample_ppl.studies.budgets import TOTAL_WEIGHT, StudyBudget
 from privsample_ppl.studies.formats import Question, RoundState, ScoreSettings, StandInNotes
-from privsample_ppl.studies.hierarchies.matrices import log_distortion
+from privsample_ppl.studies.hierarchies.matrices import inverse_root, log_distortion
 from privsample_ppl.studies.hierarchies.pooling import Pooled, pool_rounds
 from privsample_ppl.studies.hierarchies.rehearsal import Rehearsal, usual_radius, usual_slope
-from privsample_ppl.studies.hierarchies.stretch import NOTABLE, direction_variance, shape_gain
+from privsample_ppl.studies.hierarchies.stretch import direction_variance, shape_gain
 from privsample_ppl.studies.subjects import RoundPlan
 
 GROWTH = 1.5  # A round has this many times the answers that could be pooled before it.
 
+_FAR = 1.5  # an offset, in one client's standard errors
 _MAX_LOG_STEP = 1.5  # of a number that is a logarithm or the like
 _MAX_DISTORTION = math.log(6)  # of the whitening, in one step
 _MAX_HALVINGS = 12
@@ -49,20 +50,19 @@ def next_round(
     """The round that follows these."""
     size, answered = hierarchy.dimension, sum(state.num_answers for state in rounds)
     pooled = pool_rounds(rounds, hierarchy.prior)
-    rehearsal, is_whole_step = _step(hierarchy, budget, rounds[-1], pooled.mode)
+    rehearsal, is_whole_step = _step(hierarchy, budget, rounds[-1], _target(hierarchy, pooled))
     radius = _radius(rounds[-1].round.settings.radius, pooled, is_whole_step)
     settings, notes = rehearsal.round(radius, pooled.stretch.value)
     is_near = radius <= usual_radius(size)
     count = round_size(budget, size, answered, pooled.effective_count if is_near else 0.0)
-    is_suspect = pooled.stretch.directions_differ or pooled.stretch.size > NOTABLE
+    is_suspect = pooled.stretch.directions_differ or pooled.stretch.is_notable
     share = slope_share(budget, settings, notes, answered, is_suspect) if is_near else 0.0
     return RoundPlan(count, settings, questions(budget, settings, count, share), notes)
 
 
 def starting_rehearsal(hierarchy: Hierarchy, budget: StudyBudget) -> Rehearsal:
     """The stand-ins at the first centre. It refuses a model whose scores cannot be used."""
-    prior = hierarchy.prior
-    centre = prior.point(hierarchy.start, prior.typical) if hierarchy.start else prior.typical
+    centre = hierarchy.starting_point()
     rehearsal = Rehearsal.at(hierarchy, centre, budget.num_clients)
     if rehearsal.failed_share > _MAX_FAILED:
         raise ValueError(
@@ -79,7 +79,7 @@ def starting_rehearsal(hierarchy: Hierarchy, budget: StudyBudget) -> Rehearsal:
     # Classes that start out equal would stay equal: at such a point no score can part them.
     weak = rehearsal.weak_directions()
     if weak.size:
-        unit = np.minimum(prior.scale, 1.0)
+        unit = np.minimum(hierarchy.prior.scale, 1.0)
         basis = np.linalg.qr(weak / unit[:, None])[0]
         nudge = unit * (basis @ basis.T @ np.random.default_rng(0).choice([-1.0, 1.0], len(unit)))
         nudge += unit * np.random.default_rng(1).uniform(-0.2, 0.2, len(unit))
@@ -140,6 +140,23 @@ def questions(
     if not weight:
         return (score,)
     return score, budget.question("slope", settings.dimension("slope"), weight, count)
+
+
+def _target(hierarchy: Hierarchy, pooled: Pooled) -> NDArray:
+    """The posterior's mode. While the truth is far, a Newton step of the latest round alone.
+
+    A far round says only that the truth is at least so far. Earlier rounds, or the prior's centre,
+    would outweigh that and hold the search back. The prior's scale still damps the step.
+    """
+    if not pooled.evidence:
+        return pooled.mode
+    latest = pooled.evidence[-1]
+    if not latest.signal.is_search and latest.signal.offset < _FAR:
+        return pooled.mode
+    slope = latest.slope @ latest.to_offset
+    weighted = np.linalg.solve(latest.signal.covariance, slope).T
+    root = inverse_root(weighted @ slope + np.diag(hierarchy.prior.scale**-2))
+    return latest.centre + root.T @ root @ weighted @ latest.signal.mean
 
 
 def _step(

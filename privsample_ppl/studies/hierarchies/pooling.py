@@ -28,7 +28,7 @@ _METROPOLIS_STEPS = 40
 
 
 @dataclass(frozen=True, eq=False)
-class Evidence:
+class RoundEvidence:
     """One round's mean score, and how it should move with the truth.
 
     Attributes:
@@ -65,7 +65,7 @@ class Evidence:
         )
 
 
-class Likelihood(NamedTuple):
+class NormalLikelihood(NamedTuple):
     """The log-likelihood gradient·x − x·precision·x/2, at x = shared sites − anchor."""
 
     anchor: NDArray
@@ -82,9 +82,9 @@ class Pooled(NamedTuple):
     """
 
     mode: NDArray
-    likelihood: Likelihood
+    likelihood: NormalLikelihood
     stretch: Stretch
-    evidence: list[Evidence]
+    evidence: list[RoundEvidence]
     worth: NDArray
 
     @property
@@ -111,13 +111,13 @@ def pool_rounds(rounds: Sequence[RoundState], prior: SharedPrior) -> Pooled:
             weighted = np.linalg.solve(covariance * (1 + stretch.slope_variance), slope).T
             gradient += weighted @ each.residual(anchor)
             precision += weighted @ slope
-        likelihood = Likelihood(anchor, gradient, precision)
+        likelihood = NormalLikelihood(anchor, gradient, precision)
         point, _ = posterior_mode(likelihood, prior, point)
     return Pooled(point, likelihood, stretch, evidence, worth)
 
 
 def posterior_mode(
-    likelihood: Likelihood, prior: SharedPrior, start: NDArray
+    likelihood: NormalLikelihood, prior: SharedPrior, start: NDArray
 ) -> tuple[NDArray, NDArray]:
     """The mode, by Newton's method, and a whitening of the curvature there."""
     point, scales = start, np.outer(prior.scale, prior.scale)
@@ -134,7 +134,7 @@ def posterior_mode(
     return point, root
 
 
-def posterior_draws(likelihood: Likelihood, prior: SharedPrior, start: NDArray) -> NDArray:
+def posterior_draws(likelihood: NormalLikelihood, prior: SharedPrior, start: NDArray) -> NDArray:
     """Draws under the model's own prior, each the end of a Metropolis chain of its own.
 
     The chains start from Laplace's approximation, and their proposals leave it invariant. So they
@@ -163,12 +163,12 @@ def posterior_draws(likelihood: Likelihood, prior: SharedPrior, start: NDArray) 
     return mode + standard @ root
 
 
-def _evidence(state: RoundState, stretch: Stretch, latest: RoundState) -> Evidence:
+def _evidence(state: RoundState, stretch: Stretch, latest: RoundState) -> RoundEvidence:
     settings, notes = state.round.settings, state.notes
     root = of_eigenvalues(np.sqrt, slope_factor(stretch.value, notes.stretch))
     # In the whitening that the round would have had, if this stretch had been known.
     whitening = of_eigenvalues(np.exp, -stretch.value) @ notes.whitening
-    return Evidence(
+    return RoundEvidence(
         count=state.tallies[0].count,
         centre=settings.centre,
         signal=score_signal(state),

@@ -19,12 +19,18 @@ class ScoreSignal(NamedTuple):
         covariance: That of the estimate, from the releases themselves.
         length: The length of the mean, less what the noise adds to it.
         offset: How far that puts the truth from the centre, in one client's standard errors.
+        is_near: Whether that offset is well below 1, beyond doubt.
+        is_far: Whether that offset is above 1, beyond doubt.
+        is_search: Whether the round had a wide radius, to cross a long way.
     """
 
     mean: NDArray
     covariance: NDArray
     length: float
     offset: float
+    is_near: bool
+    is_far: bool
+    is_search: bool
 
 
 def score_signal(state: RoundState) -> ScoreSignal:
@@ -36,9 +42,13 @@ def score_signal(state: RoundState) -> ScoreSignal:
     made_up = 20 * size
     products = (tally.products + made_up * np.eye(size) / size) / (tally.count + made_up)
     covariance = products / (tally.count * first**2)
-    length = math.sqrt(max(0.0, mean @ mean - np.trace(covariance)))
-    radius = state.round.settings.radius
-    slope = (
-        usual_slope(size) if radius <= usual_radius(size) else min(usual_slope(size), 1 / radius)
-    )
-    return ScoreSignal(mean, covariance, length, length / slope)
+    noise, radius = np.trace(covariance), state.round.settings.radius
+    is_search = radius > usual_radius(size)
+    slope = min(usual_slope(size), 1 / radius) if is_search else usual_slope(size)
+    length = math.sqrt(max(0.0, mean @ mean - noise))
+    seen, margin = math.sqrt(mean @ mean), math.sqrt(noise) * (1 + 2 / math.sqrt(size))
+    is_near = not is_search and seen + margin < 0.8 * slope
+    is_far = seen - margin > slope
+    # A mean of clipped scores flattens out as its length nears 1.
+    offset = length / slope / math.sqrt(max(0.1, 1 - length**2))
+    return ScoreSignal(mean, covariance, length, offset, is_near, is_far, is_search)

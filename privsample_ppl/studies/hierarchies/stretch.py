@@ -20,11 +20,10 @@ from privsample_ppl.studies.hierarchies.matrices import (
     traceless,
     unflattened,
 )
-from privsample_ppl.studies.hierarchies.rehearsal import usual_radius, usual_slope
+from privsample_ppl.studies.hierarchies.rehearsal import usual_slope
 from privsample_ppl.studies.hierarchies.signals import score_signal
 
-NOTABLE = 0.22  # an eigenvalue of L. The information then differs by a factor of 1.55.
-
+_NOTABLE = 0.16  # an eigenvalue of L. The information then differs by a factor of about 1.4.
 _ALIKE, _UNALIKE = 0.15, 0.7  # the size that L is thought to have, without and with signs of it
 _MAX_STRETCH = 4.0
 _FITTING_STEPS = 12
@@ -46,9 +45,9 @@ class Stretch(NamedTuple):
     directions_differ: bool
 
     @property
-    def size(self) -> float:
-        """Its largest eigenvalue, without sign."""
-        return float(np.linalg.norm(self.value, 2))
+    def is_notable(self) -> bool:
+        """Whether it is large enough to matter, beyond its own error."""
+        return bool(np.linalg.norm(self.value, 2) > _NOTABLE + math.sqrt(self.slope_variance))
 
 
 def slope_factor(stretch: NDArray, assumed: NDArray) -> NDArray:
@@ -169,7 +168,7 @@ def _check_directions(rounds: Sequence[RoundState]) -> tuple[bool, float]:
     for state in rounds:
         settings, tally = state.round.settings, state.tallies[0]
         second = moments_of(state.round.questions[0], size).second
-        if not tally.count or second < 1e-6 or settings.radius > usual_radius(size):
+        if not tally.count or second < 1e-6 or score_signal(state).is_search:
             continue
         excess = traceless((tally.products / tally.count) / second - state.notes.directions)
         # Scores also lean one way where the centre is off, which is no sign of a stretch.

@@ -14,7 +14,11 @@ from privsample_ppl.studies.formats import RoundRecord, RoundState, SiteRecord, 
 from privsample_ppl.studies.hierarchies import planning, vectors
 from privsample_ppl.studies.hierarchies.doubts import doubts_of
 from privsample_ppl.studies.hierarchies.estimate import SharedEstimate
-from privsample_ppl.studies.hierarchies.pooling import Likelihood, pool_rounds, posterior_draws
+from privsample_ppl.studies.hierarchies.pooling import (
+    NormalLikelihood,
+    pool_rounds,
+    posterior_draws,
+)
 from privsample_ppl.studies.hierarchies.rehearsal import Rehearsal, usual_radius
 from privsample_ppl.studies.subjects import RoundPlan
 
@@ -71,8 +75,8 @@ class HierarchySubject:
             )
             found.append(vectors.clip(excess, settings.slope_radius))
         problems = [f"{type(error).__name__}: {error}" for error in scores.errors.values()]
-        for index in np.flatnonzero(has_outcomes & ~is_usable[:, 0]):
-            if index not in scores.errors:
+        for client in np.flatnonzero(has_outcomes & ~is_usable[:, 0]):
+            if client not in scores.errors:
                 problems.append("The score is not finite: look for missing or impossible values.")
         return found, problems
 
@@ -125,7 +129,7 @@ class HierarchySubject:
                 information += count * (1 - share) * size * signal**2
             answered += count
         slope = notes.slope @ np.linalg.inv(settings.whitening.T)
-        likelihood = Likelihood(centre, np.zeros(size), information * slope.T @ slope)
+        likelihood = NormalLikelihood(centre, np.zeros(size), information * slope.T @ slope)
         draws = posterior_draws(likelihood, hierarchy.prior, centre)
         summary = SharedEstimate(hierarchy, draws, 0, ()).summary(level)
         return summary.assign(width=summary.high - summary.low)[["mean", "sd", "width"]]
