@@ -64,6 +64,19 @@ def test_own_sites_with_a_value_for_each_row_are_integrated_out():
         assert np.allclose(found, expected, atol=2e-3)
 
 
+def test_the_score_of_an_autoregression_is_that_of_its_normal_marginal():
+    y, point = np.array([1.0, 2.5, 0.5, 2.0]), [1.0, -0.5, 1.0, -0.2]
+
+    def log_likelihood(at):
+        shocks = y - np.tanh(at[2] / 2) * np.r_[0.0, y[:-1]]
+        covariance = np.exp(2 * at[1]) + np.exp(2 * at[3]) * np.eye(4)
+        return stats.multivariate_normal(np.full(4, at[0]), covariance).logpdf(shocks)
+
+    hierarchy = study_models.EXAMPLES["autoregression"].hierarchy
+    found = real_scores(hierarchy, point, [{"length": 4, "y": y}], is_batch=False)
+    assert np.allclose(found, optimize.approx_fprime(point, log_likelihood), atol=2e-3)
+
+
 def test_bounded_scores_add_up_to_zero_and_treat_all_outcomes_alike():
     random = np.random.default_rng(0)
     values, is_usable = random.exponential(size=(50, 32, 3)) ** 4, random.random((50, 32)) < 0.9

@@ -47,8 +47,8 @@ class Intake:
     def __init__(self, joint: JointModel, stand_ins: StandIns, public: Layout) -> None:
         self._joint, self._stand_ins, self._public = joint, stand_ins, public
         self._padding = Padding(joint, stand_ins)
-        self._kind = functools.lru_cache(_MAX_REMEMBERED)(self._find_kind)
-        self._reader = functools.lru_cache(_MAX_REMEMBERED)(self._make_reader)
+        self._kind = _remembered(self._find_kind)
+        self._reader = _remembered(self._make_reader)
 
     def client(self, arguments: Mapping[str, Any], pads: bool) -> Case | None:
         """A client's case, or None if it has no outcomes. Data that do not fit raise an error."""
@@ -142,6 +142,25 @@ class Intake:
         if len(sources) < len(self._joint.observed):
             return read
         return lambda arguments: {site: arguments[name] for site, name in sources.items()}
+
+
+def _remembered(function: Callable[..., Any]) -> Callable[..., Any]:
+    """A function of shapes, with its results and its refusals kept. Either costs a trace."""
+
+    @functools.lru_cache(_MAX_REMEMBERED)
+    def attempt(*args: Any) -> tuple[Any, str | None]:
+        try:
+            return function(*args), None
+        except (AssertionError, TypeError, ValueError) as error:
+            return None, str(error)
+
+    def recall(*args: Any) -> Any:
+        result, refusal = attempt(*args)
+        if refusal is not None:
+            raise ValueError(refusal)
+        return result
+
+    return recall
 
 
 def _signature(arrays: Arrays) -> Signature:

@@ -173,7 +173,8 @@ class JointModel:
         self, arguments: Arrays, constants: Constants, outcomes: Arrays
     ) -> list[Array]:
         """All log-densities, given all of a client's arguments, but with these observed values."""
-        overridden = replace(self, model=handlers.substitute(self.model, data=dict(outcomes)))
+        values = {name: jnp.asarray(value) for name, value in outcomes.items()}
+        overridden = replace(self, model=handlers.substitute(self.model, data=values))
         run = overridden._run(arguments, constants, {}, {}, jax.random.key(0))
         return [_log_terms(site) for site in (*run.latent.values(), *run.observed.values())]
 
