@@ -5,6 +5,7 @@ python -m benchmarks.studies rwm5yr.csv [PART ...]
 
 import argparse
 import functools
+import itertools
 import math
 import tempfile
 import warnings
@@ -132,17 +133,19 @@ def unlike_stand_ins(path: str) -> None:
     random = np.random.default_rng(0)
     like = [example.covariates(random)["x"] for _ in range(500)]
     header("stand-ins", "ε", "error", "coverage", "with doubts")
-    for name, stand_ins in {
-        "twice the rows": [np.tile(x, (2, 1)) for x in like],
-        "half the rows": [x[: (len(x) + index % 2) // 2] for index, x in enumerate(like)],
-        "covariates 1 sd off": [x + np.array([0, 1, 1, 1, 1]) for x in like],
-    }.items():
-        hierarchy = example.with_stand_ins([{"x": x} for x in stand_ins])
-        for epsilon in (4, 1):
-            make_clients = functools.partial(simulated_registry, path)
-            found = repeat(hierarchy, example.flat_truth, make_clients, epsilon)
-            error = root_mean_square(found.errors / pooled_errors)
-            row(name, epsilon, f"{error:.2f}", f"{found.coverage:.1%}", f"{found.doubted:.0%}")
+    hierarchies = {
+        name: example.with_stand_ins([{"x": x} for x in stand_ins])
+        for name, stand_ins in {
+            "twice the rows": [np.tile(x, (2, 1)) for x in like],
+            "half the rows": [x[: (len(x) + index % 2) // 2] for index, x in enumerate(like)],
+            "covariates 1 sd off": [x + np.array([0, 1, 1, 1, 1]) for x in like],
+        }.items()
+    }
+    make_clients = functools.partial(simulated_registry, path)
+    for epsilon, name in itertools.product((4, 1), reversed(hierarchies)):
+        found = repeat(hierarchies[name], example.flat_truth, make_clients, epsilon)
+        error = root_mean_square(found.errors / pooled_errors)
+        row(name, epsilon, f"{error:.2f}", f"{found.coverage:.1%}", f"{found.doubted:.0%}")
 
 
 def limit(_: str) -> None:
