@@ -94,17 +94,16 @@ def accuracy(path: str) -> None:
     people, example, pooled_errors = registry(path)
     make_clients, truth = functools.partial(simulated_registry, path), example.flat_truth
     datasets = [make_clients(np.random.default_rng([2, seed])) for seed in range(8 + MIN_STUDIES)]
-    header("ε", "study", "its coverage", "with doubts", "gradient descent", "real outcomes")
+    header("ε", "study", "with doubts", "gradient descent", "real outcomes")
     for epsilon in (8, 4, 1):
-        found = repeat(example.hierarchy, truth, make_clients, epsilon)
+        found = repeat(example.hierarchy, truth, make_clients, epsilon, MIN_STUDIES)
         descent = study_baselines.tuned_descent(datasets[:8], truth, pooled_errors, epsilon)
         baseline = [descent(clients) - truth for clients in datasets[8:]]
-        real = repeat(example.hierarchy, truth, lambda _: people, epsilon, MIN_STUDIES)
+        real = repeat(example.hierarchy, truth, lambda _: people, epsilon, 10)
         shift = np.abs(real.errors.mean(0) / pooled_errors).max()
         row(
             epsilon,
             f"{root_mean_square(found.errors / pooled_errors):.2f}",
-            f"{found.coverage:.1%}",
             f"{found.doubted:.0%}",
             f"{root_mean_square(baseline / pooled_errors):.2f}",
             f"{root_mean_square(real.errors / pooled_errors):.2f}; mean shift up to {shift:.1f}; "
