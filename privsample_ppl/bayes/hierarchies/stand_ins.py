@@ -57,7 +57,8 @@ class StandIns:
 
     def separate(self, arguments: Mapping[str, Any]) -> tuple[dict[str, NDArray], Constants]:
         """A client's arguments as arrays, and those that the model needs as Python values."""
-        arrays, constants = {}, []
+        arrays = {}
+        constants: list[tuple[str, Hashable]] = []
         for name in sorted(arguments):
             value = _as_argument(arguments[name])
             if name in self.counts:
