@@ -54,7 +54,9 @@ def model():
     return ps.bayes.Model(counts, PUBLIC)
 
 
-@pytest.mark.parametrize("method", ["pool", "slice", pytest.param("nuts", marks=pytest.mark.slow)])
+@pytest.mark.parametrize(
+    "method", ["pool", *(pytest.param(each, marks=pytest.mark.slow) for each in ("slice", "nuts"))]
+)
 def test_releases_follow_the_clipped_posterior(model, method):
     clients = model.posterior(PRIVATE).expand((1024,))
     release = clip(model.prior()).release(clients, method, insecure_seed=0)

@@ -18,7 +18,6 @@ from privsample_ppl.mcmc import certified_chain as chains
 from privsample_ppl.pools import sizes
 from tests.exact import Shift
 
-METHODS = ["pool", "nuts", "slice"]
 DIRECTION = np.full(100, 0.1)
 KINDS = [ps.ClipMechanism, ps.MixtureMechanism]
 
@@ -90,7 +89,8 @@ class Hostile(dist.Distribution):
         return jnp.where((low < value) & (value < high), -(((value - mean) / scale) ** 2), -jnp.inf)
 
 
-@pytest.mark.parametrize("method", METHODS)
+# A slice chain differs from this one of NUTS only in its local move, which has tests of its own.
+@pytest.mark.parametrize("method", ["pool", "nuts", pytest.param("slice", marks=pytest.mark.slow)])
 def test_hostile_clients_release_inside_the_band(method):
     mechanism, count = mechanism_on(dist.Normal()), 1500
     settings = np.array([np.tile(row, (count, 1)) for row, _ in HOSTILE.values()])
@@ -131,8 +131,8 @@ def test_the_release_chain_keeps_to_its_certificate(monkeypatch):
     plans, owns, _, results = zip(*steps, strict=True)
     start = seen["advance"][1][1][3]  # the other client's, with this seed
     assert start != warmup[1][3]
-    assert not any(adapt for *_, adapt in plans)
-    refreshes = sum(cycles * blocks * chains._REFRESH_BLOCK for _, cycles, blocks, _ in plans)
+    assert not any(cycles.adapt for _, cycles in plans)
+    refreshes = sum(each.number * each.blocks * chains._REFRESH_BLOCK for _, each in plans)
     assert refreshes >= certificate.num_refreshes
     assert [own[3] for own in owns] == [start] + [result[0] for result in results[:-1]]
     assert release.value == pytest.approx(np.asarray(results[-1][0])[0], abs=1e-5)  # once rounded

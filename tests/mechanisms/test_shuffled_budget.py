@@ -40,7 +40,12 @@ def values_on_a_device(x64, kind, make_reference, budget=BUDGET):
 
 @pytest.mark.parametrize(
     ("kind", "name"),
-    [*((ps.ClipMechanism, name) for name in REFERENCES), (ps.EnergyMechanism, "normal")],
+    [
+        (ps.EnergyMechanism, "normal"),
+        *((ps.ClipMechanism, name) for name in ("normal", "own class", "finite")),
+        pytest.param(ps.ClipMechanism, "gamma", marks=pytest.mark.slow),
+        pytest.param(ps.ClipMechanism, "counts", marks=pytest.mark.slow),
+    ],
 )
 def test_devices_of_either_precision_release_alike(kind, name):
     narrow, wide = (values_on_a_device(x64, kind, REFERENCES[name]) for x64 in (False, True))

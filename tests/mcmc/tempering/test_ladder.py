@@ -70,6 +70,7 @@ def test_a_divergence_is_right_to_within_its_reported_error(client):
     assert abs(found.value - truth) < 4 * found.error < 2
 
 
+@pytest.mark.slow
 def test_a_forecast_matches_quadrature():
     found = ps.diagnostics.forecast(CLIENT, REFERENCE, [4, 30, 64, 100])
     assert found.reliable

@@ -35,7 +35,9 @@ def released(client, epsilon, count, method="nuts", kind=ps.ClipMechanism, unive
     return mechanism.release(client, method, insecure_seed=0)
 
 
-@pytest.mark.parametrize(("epsilon", "method"), [(64, "nuts"), (16, "slice")])
+@pytest.mark.parametrize(
+    ("epsilon", "method"), [pytest.param(64, "nuts", marks=pytest.mark.slow), (16, "slice")]
+)
 def test_an_audit_never_passes_its_cap_and_comes_near_it(epsilon, method):
     """No client may put more than 0.3 of its releases in a set of reference mass 0.3/upper."""
     count, found = 200, released(client(16.0), epsilon, 200, method)
