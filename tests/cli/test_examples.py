@@ -1,6 +1,7 @@
 """`privsample example`."""
 
 import os
+import runpy
 from pathlib import Path
 
 import pytest
@@ -34,3 +35,11 @@ def test_nothing_is_written_over_a_file_or_through_a_link(capsys):
         assert said in capsys.readouterr().err
     assert sorted(path.name for path in Path().iterdir()) == ["demo.py", "rows.csv"]
     assert Path("rows.csv").read_text() == "mine"
+
+
+@pytest.mark.slow
+def test_the_study_example_finds_its_truth(capsys):
+    runpy.run_path(str(MODELS / "study.py"), run_name="__main__")
+    rows = [line.split()[1:] for line in capsys.readouterr().out.splitlines()[-4:]]
+    for mean, sd, _, _, truth in (map(float, row) for row in rows):
+        assert abs(mean - truth) < 6 * sd < 1
