@@ -30,6 +30,7 @@ from benchmarks.timing import duration, header, in_new_process, peak_gigabytes, 
 
 MIN_STUDIES, MIN_INTERVALS = 40, 400
 NUM_CLIENTS = 4000  # of each made-up example
+REFERENCE_EPSILONS = (2, 4, 6, 8, 11)  # Soon after, a pool reaches its largest size.
 
 
 class Outcome(NamedTuple):
@@ -237,11 +238,11 @@ def _typical_shares(
     reference: Any, posteriors: Sequence[Any], clients: Sequence[Client], truth: dict[str, Any]
 ) -> Iterator[str]:
     """For each ε, the share of releases inside the exact 95% region of the client's posterior."""
-    for epsilon in (2, 4, 6, 8, 12, 16, 20):
+    for epsilon in REFERENCE_EPSILONS:
         mechanism = ps.ClipMechanism(ps.PureLDP(epsilon), ps.Neighborhood(reference))
         inside = []
-        for seed, (posterior, client) in enumerate(zip(posteriors, clients, strict=True)):
-            own = mechanism.release(posterior, insecure_seed=seed).value[-3:]
+        released = mechanism.release(list(posteriors), insecure_seed=0).value[:, -3:]
+        for own, client in zip(released, clients, strict=True):
             precision = client["x"].T @ client["x"] + np.eye(3) / truth["spread"] ** 2
             mean = np.linalg.solve(
                 precision, client["x"].T @ client["y"] + truth["means"] / truth["spread"] ** 2
@@ -262,7 +263,7 @@ def reference(_: str) -> None:
     estimate = study.run(example.clients(NUM_CLIENTS, random), insecure_seed=0)
     later = example.clients(40, random)
     whole = ps.bayes.Model(_weights, np.zeros((8, 3)), observed=["y"])
-    header("reference", *(f"ε = {epsilon}" for epsilon in (2, 4, 6, 8, 12, 16, 20)))
+    header("reference", *(f"ε = {epsilon}" for epsilon in REFERENCE_EPSILONS))
     for name, model, law in (
         ("the prior", whole, whole.prior()),
         ("the study's", estimate.model(), estimate.reference()),
