@@ -24,7 +24,7 @@ demo: install
 test: $(VENV)/.test
 	$(PYTEST) -m "not slow"
 
-test-slow: $(VENV)/.test
+test-slow: $(VENV)/.dev
 	$(PYTEST) -m slow
 
 test-arviz: $(VENV)/.test

@@ -56,7 +56,7 @@ _tasks: ContextVar[list[Task] | None] = ContextVar("tasks", default=None)
 
 
 @contextlib.contextmanager
-def status(action: str, show: bool = True, total: float | None = None) -> Iterator[Task]:
+def status(action: str, show: bool | None = True, total: float | None = None) -> Iterator[Task]:
     """Report on a task for as long as it runs. Of nested ones, the innermost is reported."""
     task = Task(action, total)
     if not show:

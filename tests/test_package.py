@@ -22,8 +22,8 @@ LAYERS = """
     population universes mechanisms
     diagnostics.exact diagnostics.audit_scores diagnostics.audits diagnostics.plots
     diagnostics.chains diagnostics.paper
-    diagnostics bayes tables.reading tables.values tables.writing tables.model tables.mechanism_file
-    tables.fitting tables.evaluation tables studies cli
+    diagnostics bayes tables.reading tables.values tables.writing tables.model tables.schema
+    tables.mechanism_file tables.fitting tables.evaluation tables studies device collector cli
 """.split()  # noqa: SIM905
 
 

@@ -146,7 +146,7 @@ class Mechanism(ABC):
         insecure_seed: int | None = None,
         pool_size: int | None = None,
         pool: ArrayLike | None = None,
-        progress: bool = False,
+        progress: bool | None = None,
         shuffle: bool = False,
     ) -> Release:
         """Draw a value that may be shared. Every call spends the budget again.
@@ -200,7 +200,7 @@ class Mechanism(ABC):
             fingerprint=self.fingerprint,
         )
 
-    def estimate(self, releases: Any, *, progress: bool = False) -> Any:
+    def estimate(self, releases: Any, *, progress: bool | None = None) -> Any:
         """Refused, unless this is a `PopulationMechanism`."""
         raise TypeError(
             f"The releases of {type(self).__name__} have no known likelihood, so their pull toward "

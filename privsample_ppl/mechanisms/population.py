@@ -131,7 +131,7 @@ class PopulationMechanism(Mechanism):
         values, index = self._space.values(candidates, np.arange(len(candidates)))
         return FixedPool(values, None, index)
 
-    def estimate(self, releases: Any, *, progress: bool = False) -> "Estimate":
+    def estimate(self, releases: Any, *, progress: bool | None = None) -> "Estimate":
         """The population of the clients that made these releases, with intervals.
 
         Args:

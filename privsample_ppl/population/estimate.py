@@ -58,7 +58,7 @@ class Estimate:
         band: Band,
         num_samples: int,
         received: Received,
-        progress: bool,
+        progress: bool | None,
     ) -> None:
         received.warn()
         self._space, self._has_blanks = space, kernel.coordinates.has_blanks

@@ -85,7 +85,11 @@ class Study:
         return sum(map(self._add_one, [answers] if is_one else answers))
 
     def run(
-        self, clients: Iterable[Any], *, insecure_seed: int | None = None, progress: bool = False
+        self,
+        clients: Iterable[Any],
+        *,
+        insecure_seed: int | None = None,
+        progress: bool | None = None,
     ) -> Any:
         """Ask these clients, in random order and once each, and return the estimate.
 

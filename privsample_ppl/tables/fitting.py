@@ -39,7 +39,7 @@ class PublicNumbers:
         """Another table's rows, read in the same way."""
         return pick_numbers(cells, self.table.columns)
 
-    def fit(self, budget: Budget, gamma: float | None, progress: bool) -> FittedDensity:
+    def fit(self, budget: Budget, gamma: float | None, progress: bool | None) -> FittedDensity:
         """The mechanism, with a tuned γ if none is given."""
         from privsample_ppl.tables.model.student_t import tuning  # It brings in JAX.
 
@@ -65,7 +65,7 @@ class PublicRows:
         """Another table's rows, read in the same way."""
         return pick_features(cells, self.features)
 
-    def fit(self, budget: Budget, gamma: float | None, progress: bool) -> Fitted:
+    def fit(self, budget: Budget, gamma: float | None, progress: bool | None) -> Fitted:
         """The mechanism, with its own γ if none is given."""
         if budget.kind == "population":
             return self._fit_population(budget, gamma, progress)
@@ -77,7 +77,7 @@ class PublicRows:
                 student_t = widened_model(_complete(self.table), band)
         return FittedEnergy(budget, gamma, reference, student_t)
 
-    def _fit_population(self, budget: Budget, gamma: float | None, progress: bool) -> Fitted:
+    def _fit_population(self, budget: Budget, gamma: float | None, progress: bool | None) -> Fitted:
         for feature in self.features:
             _check_one_line(feature)
         reference, num_clients = self._learn(0, progress), len(np.unique(owners_of(self.table)))
@@ -86,7 +86,7 @@ class PublicRows:
             gamma, kernel = tune(space, budget.privacy, budget.num_samples, gamma)
         return FittedPopulation(budget, gamma, reference, kernel, num_clients)
 
-    def _learn(self, reach: float, progress: bool) -> RowReference:
+    def _learn(self, reach: float, progress: bool | None) -> RowReference:
         rows, owners = self.table.values, owners_of(self.table)
         sampler, metric = learn(
             self.features, rows, owners, self.extended, reach=reach, progress=progress

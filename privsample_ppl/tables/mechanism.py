@@ -94,7 +94,7 @@ class TableMechanism:
         insecure_seed: int | None = None,
         encoding: str | None = None,
         decimal: str | None = None,
-        progress: bool = False,
+        progress: bool | None = None,
         row_per_client: bool = False,
         sheet: str | None = None,
         date_order: str | None = None,
@@ -149,7 +149,7 @@ class TableMechanism:
         releases: Any,
         *,
         client_column: Name | Sequence[Name] | None = None,
-        progress: bool = False,
+        progress: bool | None = None,
     ) -> "Estimate":
         """The population of the clients that made these releases, with intervals.
 
@@ -248,7 +248,7 @@ def fit(
     gamma: float | None = None,
     encoding: str | None = None,
     decimal: str | None = None,
-    progress: bool = False,
+    progress: bool | None = None,
     row_per_client: bool = False,
     sheet: str | None = None,
     date_order: str | None = None,

@@ -42,7 +42,7 @@ def diagnose(
     *,
     num_warmup: int = 200,
     chains: Any = None,
-    progress: bool = False,
+    progress: bool | None = None,
     route: str | None = None,
 ) -> Diagnosis:
     """Run chains on `q`, or take yours, and judge them. The result is not for release.

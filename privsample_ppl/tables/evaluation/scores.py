@@ -33,7 +33,7 @@ def evaluate(
     mechanism: str = "energy",
     encoding: str | None = None,
     decimal: str | None = None,
-    progress: bool = False,
+    progress: bool | None = None,
     row_per_client: bool = False,
     sheet: str | None = None,
     date_order: str | None = None,

@@ -45,7 +45,7 @@ class ReleaseOptions:
 
     method: str
     insecure_seed: int | None
-    progress: bool
+    progress: bool | None
     shuffle: bool
 
 

@@ -31,7 +31,7 @@ class Options:
     client_column: Name | Sequence[Name] | None = None
     encoding: str | None = None
     decimal: str | None = None
-    progress: bool = False
+    progress: bool | None = None
     row_per_client: bool = False
     sheet: str | None = None
     date_order: str | None = None

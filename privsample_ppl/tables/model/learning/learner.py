@@ -35,7 +35,7 @@ def learn(
     extended: set[int],
     *,
     reach: float,
-    progress: bool,
+    progress: bool | None,
 ) -> tuple[RowSampler, Metric]:
     """The sampler and the metric of these rows of cells.
 

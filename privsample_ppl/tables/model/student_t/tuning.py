@@ -35,7 +35,7 @@ _MAX_POOL = 2**16
 
 
 def tune(
-    public: ClientRows, budget: Budget, gamma: float | None, progress: bool
+    public: ClientRows, budget: Budget, gamma: float | None, progress: bool | None
 ) -> tuple[StudentT, float]:
     """The model, and the γ under which public clients fare best when it is fitted without them."""
     default = default_gamma(budget.privacy, budget.num_samples) if gamma is None else gamma
