@@ -76,7 +76,7 @@ def _run(args: argparse.Namespace) -> int:
         )
         route = "tempered" if prefers_tempering(mechanism.band) else None
         options = (args.method, args.chains, args.draws, args.seed)
-        report = diagnose(q, *options, num_warmup=args.warmup, progress=True, route=route)
+        report = diagnose(q, *options, num_warmup=args.warmup, route=route)
         task.action = "Drawing the plots"
         try:
             _write(folder, report, q)

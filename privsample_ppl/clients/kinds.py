@@ -14,6 +14,7 @@ from privsample_ppl.clients.adapters.sklearn_law import EstimatorLaw
 from privsample_ppl.clients.law import Law, not_a_reference
 from privsample_ppl.clients.points.samples import Samples
 from privsample_ppl.clients.reference import Reference
+from privsample_ppl.progress import status
 
 
 def _is_numpyro(given: object) -> bool:
@@ -64,7 +65,8 @@ def as_reference(reference: Any) -> Reference:
     law = None if isinstance(reference, list | tuple) else _adapted(reference)
     if law is None:
         raise TypeError(not_a_reference(type(reference).__name__))
-    copy = law.as_reference()
+    with status("Checking the reference"):
+        copy = law.as_reference()
     copy.given = reference
     return copy
 

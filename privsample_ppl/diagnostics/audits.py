@@ -24,6 +24,7 @@ from privsample_ppl.errors import real_number, whole_number
 from privsample_ppl.mechanisms import Mechanism
 from privsample_ppl.mechanisms.density import DensityMechanism
 from privsample_ppl.privacy.guarantee import rounded_up
+from privsample_ppl.progress import status
 
 MIN_RELEASES = 16
 MAX_NUMBERS = 2**26  # releases × samples × dimension, for each client
@@ -58,6 +59,7 @@ class Audit:
         )
 
 
+@status("Auditing")
 def audit(
     mechanism: Mechanism,
     first: Any,

@@ -17,10 +17,12 @@ from privsample_ppl.distributions.private import PrivateDistribution
 from privsample_ppl.errors import whole_number
 from privsample_ppl.mcmc.tempering.ladder import BEYOND
 from privsample_ppl.mechanisms.risk import Generator
+from privsample_ppl.progress import status
 
 METHODS = ("auto", "grid", "monte_carlo")
 
 
+@status("Measuring the divergence")
 def divergence(
     client: Client,
     q: Distribution,

@@ -16,6 +16,7 @@ from privsample_ppl.diagnostics.exact.numpy_solver import Clip, Masses
 from privsample_ppl.errors import UtilityWarning, positive_number, whole_number
 from privsample_ppl.mechanisms.density import ClipMechanism, MixtureMechanism
 from privsample_ppl.privacy.notions import PureLDP
+from privsample_ppl.progress import status
 from privsample_ppl.universes import Neighborhood
 
 _MAX_EPSILONS = 20  # budgets in one forecast
@@ -54,6 +55,7 @@ class Forecast:
         )
 
 
+@status("Forecasting")
 def forecast(
     client: Client,
     reference: Distribution,
