@@ -8,8 +8,9 @@ from scipy.special import bdtrik
 
 from privsample_ppl.privacy.notions import FunctionalLDP, Notion, PureLDP, ShuffledDP
 from privsample_ppl.records import privacy_record
-from privsample_ppl.studies.formats import MAX_POOL_NUMBERS, MAX_POOL_SIZE, Question, QuestionName
-from privsample_ppl.studies.sphere import Moments, band_of, moments, widest_band
+from privsample_ppl.studies.hierarchies.records import MAX_POOL_NUMBERS, MAX_POOL_SIZE
+from privsample_ppl.studies.questions import Question, band_of, widest_band
+from privsample_ppl.studies.sphere import Moments, moments
 
 TOTAL_WEIGHT = 1000  # of a round's questions
 
@@ -30,9 +31,7 @@ class StudyBudget:
     privacy: Notion
     num_clients: int
 
-    def question(
-        self, name: QuestionName, dimension: int, weight: int, round_size: int
-    ) -> Question:
+    def question(self, name: str, dimension: int, weight: int, round_size: int) -> Question:
         """The most accurate release for a question with this weight, in a round of this size."""
         privacy = self.privacy
         if isinstance(privacy, ShuffledDP):

@@ -6,7 +6,6 @@ mean is then a known multiple of the vector. This is PrivUnit (Bhowmick et al., 
 drawn through the lottery.
 """
 
-import bisect
 import functools
 from dataclasses import dataclass
 from typing import NamedTuple
@@ -19,32 +18,11 @@ from privsample_ppl.pools.candidates import CHUNK_POSITIONS, Pool
 from privsample_ppl.pools.releasing import release_from
 from privsample_ppl.pools.suggestions import Suggestions
 from privsample_ppl.privacy.band import Band
-from privsample_ppl.privacy.curve import Curve
-from privsample_ppl.privacy.notions import Notion, PureLDP
 from privsample_ppl.privacy.randomness import Randomness
-from privsample_ppl.studies.formats import ANSWER_DECIMALS, MAX_POOL_NUMBERS, Question
+from privsample_ppl.studies.hierarchies.records import MAX_POOL_NUMBERS
+from privsample_ppl.studies.questions import Question, band_of
 
-_MAX_EPSILON = 40  # No pool can use more: the lottery's floor is 1 in about 2⁵².
-_STEPS_PER_EPSILON = 2**12  # A calibrated ε lies on this grid, and so is the same on all devices.
-
-
-@functools.lru_cache(maxsize=1024)
-def widest_band(privacy: Notion, alpha: float) -> Band:
-    """The widest band within the budget that has this share of the candidates at its top."""
-    if type(privacy) is PureLDP:
-        return Band(alpha, min(privacy.epsilon, _MAX_EPSILON))
-
-    def is_too_wide(steps: int) -> bool:
-        return not privacy.allows(Curve(alpha, steps / _STEPS_PER_EPSILON))
-
-    # The last step that is allowed has been tested, unless it is 0.
-    steps = bisect.bisect(range(1, _MAX_EPSILON * _STEPS_PER_EPSILON + 1), False, key=is_too_wide)
-    return Band(alpha, steps / _STEPS_PER_EPSILON)
-
-
-def band_of(question: Question) -> Band:
-    """The band of a question, from its budget."""
-    return widest_band(question.privacy.to_notion(), question.top / question.pool_size)
+ANSWER_DECIMALS = 6
 
 
 def release_vectors(vectors: NDArray, question: Question, randomness: Randomness) -> NDArray:

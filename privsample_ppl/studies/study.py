@@ -1,35 +1,37 @@
 """The analyst's side of a study: it opens rounds, counts answers, and asks for the estimate."""
 
+import itertools
 import os
 import secrets
 from collections import Counter
-from collections.abc import Iterable, Iterator, Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import replace
 from typing import TYPE_CHECKING, Any
 
-import msgspec
-import numpy as np
-from numpy.typing import NDArray
-from scipy.special import bdtrc
-
 from privsample_ppl import files
-from privsample_ppl.errors import whole_number
-from privsample_ppl.privacy.guarantee import Guarantee, rounded_up
+from privsample_ppl.errors import UtilityWarning, warn, whole_number
 from privsample_ppl.privacy.notions import FunctionalLDP, Notion, ShuffledDP, check_notion
 from privsample_ppl.privacy.randomness import Randomness
 from privsample_ppl.progress import status
-from privsample_ppl.records import ShuffledRecord, privacy_record
-from privsample_ppl.studies import formats
+from privsample_ppl.records import privacy_record
 from privsample_ppl.studies.budgets import StudyBudget
-from privsample_ppl.studies.formats import AnswerRecord, RoundRecord, RoundState, Tally
-from privsample_ppl.studies.rounds import CLIENTS_AT_ONCE, Answer, Round, warn_of_problems
-from privsample_ppl.studies.sphere import band_of
-from privsample_ppl.studies.subjects import as_subject
+from privsample_ppl.studies.counts import doubts_of_counts, status_rows
+from privsample_ppl.studies.database.connections import Database
+from privsample_ppl.studies.database.store import ROWS_AT_ONCE, Arrival, StudyStore
+from privsample_ppl.studies.formats import (
+    MAX_CLIENTS,
+    RoundRecord,
+    RoundState,
+    StudyRecord,
+)
+from privsample_ppl.studies.hashes import client_hashes, hash_of, numbered
+from privsample_ppl.studies.rounds import CLIENTS_AT_ONCE, Round, read_answer, warn_of_problems
+from privsample_ppl.studies.subjects import Subject, as_subject, subject_of
 
 if TYPE_CHECKING:
     import pandas as pd
 
-_UNFAIR_COIN = 1e-7  # the chance, under fair coins, of a question's count that raises a doubt
+MAX_INVITATIONS = 10**6  # in one call
 
 
 class Study:
@@ -38,40 +40,116 @@ class Study:
     Clients are asked in rounds, and each round is built from the answers to earlier ones.
 
     Args:
-        subject: A `ps.bayes.Hierarchy`.
+        subject: A `ps.tables.Schema` or a `ps.bayes.Hierarchy`.
         privacy: What each client spends on its one answer.
         num_clients: How many are expected. An estimate can be had from fewer, and more may come.
-
-    Attributes:
-        left_out: How many answers were not counted: malformed, repeated, or foreign to this study.
+        database: A new SQLite file, or the URL of a PostgreSQL database. Every answer is then
+            stored as it is counted, and many processes may share the study. By default it lives
+            in memory, until `save`.
+        public: For a schema, public rows that give the first round a head start.
+        reading: Options for reading those rows, as in `ps.tables.fit`.
     """
 
-    def __init__(self, subject: Any, privacy: Notion, *, num_clients: int) -> None:
-        self._begin(subject, privacy, num_clients)
+    def __init__(
+        self,
+        subject: Any,
+        privacy: Notion,
+        *,
+        num_clients: int,
+        database: files.PathLike | None = None,
+        public: Any = None,
+        **reading: Any,
+    ) -> None:
+        count = whole_number("num_clients", num_clients, 1, MAX_CLIENTS)
+        self._begin(StudyStore(Database(database)), secrets.token_hex(16), privacy, count)
+        if self._store.header():
+            raise ValueError(
+                f"{self._store.database.name} already holds a study. Go on with that one, or "
+                "name another database."
+            )
+        self._subject: Subject = as_subject(subject, public, **reading)
         self._subject.check_size(self._budget)
-        self._open_round(secrets.token_hex(16))
+        stated = None if isinstance(privacy, FunctionalLDP) else privacy_record(privacy)
+        self._store.create(StudyRecord(self._name, stated, count), *self._planned([]))
 
-    def _begin(self, subject: Any, privacy: Notion, num_clients: int) -> None:
-        count = whole_number("num_clients", num_clients, 1, formats.MAX_CLIENTS)
-        self._budget = StudyBudget(check_notion(privacy), count)
-        self._subject = as_subject(subject)
-        self._states: list[RoundState] = []
-        self._indices: dict[str, int] = {}  # of each round, by its digest
-        self._identifiers: set[str] = set()
-        self.left_out: Counter[Any] = Counter()
+    @classmethod
+    def load(
+        cls, database: files.PathLike, subject: Any = None, privacy: FunctionalLDP | None = None
+    ) -> "Study":
+        """Go on with a stored study. Answers that it then counts are stored there at once.
+
+        Args:
+            database: The study's SQLite file or PostgreSQL URL.
+            subject: The `Hierarchy` that it was made with. A schema need not be given.
+            privacy: Its budget, only if that is a `FunctionalLDP`, which a database cannot hold.
+        """
+        store = StudyStore(Database(database))
+        header, name = store.header(), store.database.name
+        if header is None:
+            raise ValueError(
+                f"Expected a study in {name}; found none. Check the name, or make one with "
+                "`privsample study new`."
+            )
+        budget = privacy if header.privacy is None else header.privacy.to_notion()
+        if budget is None:
+            raise ValueError(
+                f"Expected the FunctionalLDP that {name} was made with; got none. A database holds "
+                "no code, so pass it as `privacy`."
+            )
+        if privacy not in (None, budget):
+            raise ValueError(f"Expected the budget of {name}, {budget!r}; got {privacy!r}.")
+        study = cls.__new__(cls)
+        study._begin(store, header.name, budget, header.num_clients)
+        study._subject = subject_of(store.round(0), subject)
+        study._subject.check_round(store.round(0))
+        return study
+
+    def _begin(self, store: StudyStore, name: str, privacy: Notion, num_clients: int) -> None:
+        self._store, self._name = store, name
+        self._budget = StudyBudget(check_notion(privacy), num_clients)
+        self._open: Round | None = None
+
+    @property
+    def privacy(self) -> Notion:
+        """What each client spends."""
+        return self._budget.privacy
+
+    @property
+    def num_clients(self) -> int:
+        """How many clients it was planned for."""
+        return self._budget.num_clients
 
     @property
     def num_answers(self) -> int:
         """How many answers have been counted."""
-        return sum(state.num_answers for state in self._states)
+        return sum(map(sum, self._store.counts()))
+
+    @property
+    def left_out(self) -> Counter[str]:
+        """How many answers `add` did not count: malformed, repeated, or foreign to this study."""
+        return self._store.left_out()
 
     @property
     def round(self) -> Round:
         """The round for the next client. Once one is full, this builds the next."""
-        last = self._states[-1]
-        if last.num_answers >= last.round.num_clients and not self._is_last_round():
-            self._open_round(last.round.study)
-        return self._round
+        self.advance()
+        return self.open_round()
+
+    def open_round(self) -> Round:
+        """The latest round, even if it is full. This never takes long."""
+        index = self._store.last_index()
+        if self._open is None or self._open.record.index != index:
+            self._open = Round(self._store.round(index), self._subject)
+        return self._open
+
+    def advance(self) -> bool:
+        """Build the next round if the open one is full, and say whether this call opened it."""
+        self._store.fold()
+        index, room = self._room()
+        if room > 0:
+            return False
+        states = self._store.states()
+        return len(states) == index + 1 and self._store.add_round(*self._planned(states))
 
     def add(self, answers: Any) -> int:
         """Count answers to this round or to earlier ones, and say how many were not left out.
@@ -82,54 +160,119 @@ class Study:
         is_one = isinstance(answers, str | bytes | bytearray | Mapping) or not isinstance(
             answers, Iterable
         )
-        return sum(map(self._add_one, [answers] if is_one else answers))
+        checked, counted = map(self._checked, [answers] if is_one else answers), 0
+        while turn := list(itertools.islice(checked, ROWS_AT_ONCE)):
+            arrivals = [each for each in turn if isinstance(each, Arrival)]
+            reasons = Counter(each for each in turn if isinstance(each, str))
+            counted += self._store.put(arrivals, reasons)
+        return counted
+
+    def invite(self, count: int) -> list[str]:
+        """New invitations, each good for one answer. Only their hashes are stored."""
+        count = whole_number("the number of invitations", count, 1, MAX_INVITATIONS)
+        invitations = [secrets.token_hex(16) for _ in range(count)]
+        self._store.add_invitations(hash_of(self._name, each) for each in invitations)
+        return invitations
+
+    def receive(
+        self, answer: bytes, invitation: str | None = None, needs_invitation: bool = False
+    ) -> str:
+        """Count one answer from a stranger. One that is refused leaves no trace.
+
+        Returns:
+            "counted", once it is durable; "repeated" if it was counted before; or else
+            "malformed", "foreign" or "uninvited".
+        """
+        checked = self._checked(answer)
+        if isinstance(checked, str):
+            return checked
+        hashed = hash_of(self._name, invitation or "") if needs_invitation else None
+        return self._store.admit(checked, hashed)
 
     def run(
         self,
-        clients: Iterable[Any],
+        clients: Any,
         *,
+        ids: Sequence[Any] | None = None,
         insecure_seed: int | None = None,
         progress: bool | None = None,
+        **reading: Any,
     ) -> Any:
         """Ask these clients, in random order and once each, and return the estimate.
 
+        A client whose id has answered this study before is not asked again. Without ids, the rows
+        of a file are known by the file's name and their order.
+
         Args:
-            clients: For each, a dict of the model's arguments.
+            clients: For a schema, a DataFrame or the path of a file, with `client_column` or
+                `row_per_client`. For a hierarchy, a list with a dict of the model's arguments for
+                each client.
+            ids: A public id for each client, where no client column gives them.
             insecure_seed: Makes the releases repeatable, and so not private. For tests only.
             progress: Say what is happening, on standard error, if it takes long.
+            reading: For a table, the options for reading it, as in `TableMechanism.release`.
         """
-        if isinstance(clients, Mapping | str) or hasattr(clients, "columns"):
-            raise TypeError(
-                f"Expected a list with a dict for each client; got {type(clients).__name__}."
-            )
-        listed = clients if isinstance(clients, Sequence) else list(clients)
-        self._check_enough(self.num_answers + len(listed))
-        randomness = Randomness(insecure_seed)
-        waiting, problems = randomness.order(len(listed)), []
-        with status("Running the study", progress, len(listed)) as task:
-            while len(waiting):
-                current, count = self.round, CLIENTS_AT_ONCE
-                if not self._is_last_round():
-                    count = min(count, current.record.num_clients - self._states[-1].num_answers)
-                turn, waiting = waiting[:count], waiting[count:]
-                released = current.draw(
-                    [listed[index] for index in turn], randomness, is_batch=True
-                )
-                for question, values in enumerate(released.values):
-                    self._count(current.record.index, question, values)
-                problems += released.problems
-                task.advance(len(turn))
-            warn_of_problems(problems)
+        self.ask(clients, ids, Randomness(insecure_seed), progress, reading)
+        with status("Estimating", progress):
             return self.estimate()
 
+    def ask(
+        self,
+        clients: Any,
+        ids: Sequence[Any] | None,
+        randomness: Randomness,
+        progress: bool | None,
+        reading: Mapping[str, Any],
+    ) -> int:
+        """`run` without the estimate. It says how many clients answered."""
+        is_iterator = hasattr(clients, "__next__") and not hasattr(clients, "read")
+        read = self._subject.read(list(clients) if is_iterator else clients, reading)
+        if not read.is_batch:
+            raise TypeError(
+                "Expected many clients; got one. Give a list with a dict for each client, or a "
+                "table with --client-column or --row-per-client (client_column= in Python)."
+            )
+        ids = read.ids if ids is None else ids
+        if ids is None and isinstance(clients, str | os.PathLike):
+            ids = numbered(clients, len(read.each))
+        hashes = [] if ids is None else client_hashes(self._name, ids, len(read.each))
+        waiting = self._not_yet_asked(randomness.order(len(read.each)).tolist(), hashes)
+        if len(waiting) < len(read.each):
+            warn(
+                f"{len(read.each) - len(waiting):,} of these {len(read.each):,} clients have "
+                "answered before, and are not asked again. Clients without ids are known by their "
+                "file's name and their order in it.",
+                UtilityWarning,
+            )
+        self._check_enough(self.num_answers + len(waiting))
+        problems, answered = [], 0
+        with status("Running the study", progress, len(waiting)) as task:
+            while waiting:
+                current = self.round
+                count = max(1, min(CLIENTS_AT_ONCE, self._room()[1]))
+                turn = [waiting.pop() for _ in range(min(count, len(waiting)))]
+                released = current.draw([read.each[index] for index in turn], randomness, True)
+                own = [hashes[index] for index in turn] if hashes else []
+                if not self._store.put_batch(current.record.index, released.values, own):
+                    # Another process asked some of them. Nobody has seen these releases.
+                    waiting = self._not_yet_asked(waiting + turn, hashes)
+                    continue
+                problems += released.problems
+                answered += len(turn)
+                task.advance(len(turn))
+        warn_of_problems(read.problems, problems)
+        return answered
+
     def estimate(self) -> Any:
-        """The posterior of the shared sites, from the answers so far. It spends no budget."""
-        return self._subject.estimate(self._states, list(self._doubts()))
+        """What the answers so far say of the population. It spends no budget."""
+        states = self._store.states()
+        doubts = doubts_of_counts(self._budget, states, self.left_out)
+        return self._subject.estimate(states, list(doubts))
 
     def forecast(
         self, truth: Mapping[str, Any] | None = None, level: float = 0.9
     ) -> "pd.DataFrame":
-        """How wide the intervals will be, if the clients are like the stand-ins. It asks nobody.
+        """How wide a hierarchy's intervals will be, if the clients are like the stand-ins.
 
         Args:
             truth: A guess at the values of shared sites. The others are where the study starts.
@@ -144,106 +287,71 @@ class Study:
         """
         import pandas as pd
 
-        return pd.DataFrame(self._status_rows()).set_index(["round", "question"])
+        rows = [
+            row
+            for index, counts in enumerate(self._store.counts())
+            for row in status_rows(self._budget, self._store.round(index), counts)
+        ]
+        return pd.DataFrame(rows).set_index(["round", "question"])
 
-    def save(self, path: files.PathLike) -> None:
-        """Write the study as a JSON file. It holds sums of answers, and no code."""
-        privacy = self._budget.privacy
-        record = formats.StudyRecord(
-            privacy=None if isinstance(privacy, FunctionalLDP) else privacy_record(privacy),
-            num_clients=self._budget.num_clients,
-            rounds=tuple(self._states),
-            identifiers=tuple(sorted(self._identifiers)),
-            left_out=dict(self.left_out),
-        )
-        files.write_atomically(path, formats.STUDY.to_json(record).encode())
+    def round_sizes(self) -> list[tuple[int, int]]:
+        """For each round so far, how many answers it has had and how many it is meant to get."""
+        return [
+            (sum(counts), self._store.round(index).num_clients)
+            for index, counts in enumerate(self._store.counts())
+        ]
 
-    @classmethod
-    def load(
-        cls, path: files.PathLike, subject: Any, privacy: FunctionalLDP | None = None
-    ) -> "Study":
-        """Resume a saved study.
-
-        Args:
-            path: The study's file.
-            subject: The `Hierarchy` that it was made with.
-            privacy: Its budget, only if that is a `FunctionalLDP`, which a file cannot hold.
-        """
-        record = formats.STUDY.read(path)
-        budget = privacy if record.privacy is None else record.privacy.to_notion()
-        if budget is None:
+    def save(self, database: files.PathLike) -> None:
+        """Copy the study to a SQLite file or a PostgreSQL database. It holds sums, and no code."""
+        target = StudyStore(Database(database))
+        if target.database.address == self._store.database.address:
+            return
+        header = target.header()
+        stored = sum(map(sum, target.counts())) if header else 0
+        if header and stored > (self.num_answers if header.name == self._name else 0):
             raise ValueError(
-                f"Expected the FunctionalLDP that {path} was made with; got none. A file holds no "
-                "code, so pass it as `privacy`."
+                f"{target.database.name} holds {stored:,} answers, which this study would replace. "
+                "Name another database, or delete that one first."
             )
-        if privacy not in (None, budget):
-            raise ValueError(f"Expected the budget of {path}, {budget!r}; got {privacy!r}.")
-        study = cls.__new__(cls)
-        study._begin(subject, budget, record.num_clients)
-        for index, state in enumerate(record.rounds):
-            with formats.STUDY.blaming(path):
-                whole_number("the index of a round", state.round.index, index, index)
-            study._append(state)
-        study._identifiers.update(record.identifiers)
-        study.left_out.update(record.left_out)
-        return study
+        self._store.copy_to(target)
+        target.database.close()
 
-    def _is_last_round(self) -> bool:
-        """Whether the open round takes all who are still expected. It then never closes."""
-        earlier = self.num_answers - self._states[-1].num_answers
-        return earlier + self._round.record.num_clients >= self._budget.num_clients
+    def _room(self) -> tuple[int, int]:
+        """The open round's index, and how many more answers it takes before it is full."""
+        *earlier, (answers, planned) = self.round_sizes()
+        # A round that is meant for all who are still expected never closes.
+        is_last = sum(count for count, _ in earlier) + planned >= self._budget.num_clients
+        return len(earlier), MAX_CLIENTS if is_last else planned - answers
 
-    def _open_round(self, name: str) -> None:
-        plan = self._subject.plan(self._budget, self._states)
+    def _planned(self, states: Sequence[RoundState]) -> tuple[Round, Any]:
+        """The round that follows these, and the notes on it."""
+        # While a round is being built, the full one may get all the answers that were expected.
+        answered = sum(state.num_answers for state in states)
+        budget = self._budget
+        if answered >= budget.num_clients:
+            budget = replace(budget, num_clients=min(2 * answered, MAX_CLIENTS))
+        plan, subject = self._subject.plan(budget, states), self._subject.record
         record = RoundRecord(
-            name,
-            len(self._states),
-            plan.num_clients,
-            self._subject.record,
-            plan.settings,
-            plan.questions,
+            self._name, len(states), plan.num_clients, subject, plan.settings, plan.questions
         )
-        tallies = []
-        for question in plan.questions:
-            dimension = plan.settings.dimension(question.name)
-            kept = dimension if question.name == "score" else 0
-            tallies.append(Tally(0, np.zeros(dimension), np.zeros((kept, kept))))
-        self._append(RoundState(record, plan.notes, tuple(tallies)))
+        return Round(record, self._subject), plan.notes
 
-    def _append(self, state: RoundState) -> None:
-        self._round = Round(state.round, self._subject)
-        self._indices[self._round.digest] = len(self._states)
-        self._states.append(state)
-
-    def _add_one(self, answer: Any) -> bool:
-        record = _read_answer(answer)
+    def _checked(self, answer: Any) -> Arrival | str:
+        """An answer that a device of this study could have sent, or else what is wrong with it."""
+        record = read_answer(answer)
         if record is None:
-            return self._leave_out("malformed")
-        if record.round not in self._indices:
-            return self._leave_out("foreign")
-        asked = self._states[self._indices[record.round]].round
-        names = [question.name for question in asked.questions]
-        if record.question not in names or len(record.value) != asked.settings.dimension(
-            record.question
-        ):
-            return self._leave_out("malformed")
-        if record.identifier in self._identifiers:
-            return self._leave_out("repeated")
-        self._identifiers.add(record.identifier)
-        self._count(asked.index, names.index(record.question), record.value[None])
-        return True
+            return "malformed"
+        index = self._store.index_of(record.round)
+        if index is None:
+            return "foreign"
+        question = self._store.round(index).question_of(record)
+        if question is None:
+            return "malformed"
+        return Arrival.of(record.identifier, index, question, record.release)
 
-    def _leave_out(self, reason: str) -> bool:
-        self.left_out[reason] += 1
-        return False
-
-    def _count(self, index: int, question: int, values: NDArray) -> None:
-        tallies = list(self._states[index].tallies)
-        count, total, products = msgspec.structs.astuple(tallies[question])
-        if products.size:
-            products = products + values.T @ values
-        tallies[question] = Tally(count + len(values), total + values.sum(0), products)
-        self._states[index] = msgspec.structs.replace(self._states[index], tallies=tuple(tallies))
+    def _not_yet_asked(self, indices: list[int], hashes: Sequence[bytes]) -> list[int]:
+        asked = self._store.already_asked(hashes)
+        return [index for index in indices if hashes[index] not in asked] if asked else indices
 
     def _check_enough(self, count: int) -> None:
         """Refuse to spend budgets if so few answers would be of no use, or would stand out."""
@@ -258,61 +366,8 @@ class Study:
         if not self.num_answers:
             self._subject.check_size(replace(self._budget, num_clients=count))
 
-    def _status_rows(self) -> Iterator[dict[str, Any]]:
-        privacy = self._budget.privacy
-        for state in self._states:
-            for question, tally in zip(state.round.questions, state.tallies, strict=True):
-                guarantee = Guarantee(band_of(question))
-                row: dict[str, Any] = {"round": state.round.index, "question": question.name}
-                row |= {"answers": tally.count, "epsilon": guarantee.epsilon}
-                if isinstance(privacy, ShuffledDP):
-                    count = max(1, self._budget.honest(tally.count))
-                    row["shuffled_epsilon"] = guarantee.shuffled(count, privacy.delta)
-                yield row
-
-    def _doubts(self) -> Iterator[str]:
-        if self.left_out:
-            reasons = ", ".join(f"{count:,} {reason}" for reason, count in self.left_out.items())
-            if self.left_out["malformed"] + self.left_out["foreign"] > 0.01 * self.num_answers:
-                yield f"Many answers were left out ({reasons}). Their clients may differ."
-        for state in self._states:
-            total_weight = sum(question.weight for question in state.round.questions)
-            for question, tally in zip(state.round.questions, state.tallies, strict=True):
-                name = f"the question {question.name!r} of round {state.round.index}"
-                coins = (state.num_answers, question.weight / total_weight)
-                if tally.count and bdtrc(tally.count - 1, *coins) < _UNFAIR_COIN:
-                    yield (
-                        f"More answers came to {name} than fair coins would give. Some devices do "
-                        "not follow the protocol."
-                    )
-                if isinstance(question.privacy, ShuffledRecord):
-                    count, needed = self._budget.honest(tally.count), question.privacy.num_clients
-                    if tally.count and max(1, count) < needed:
-                        spent = Guarantee(band_of(question)).shuffled(
-                            max(1, count), question.privacy.delta
-                        )
-                        yield (
-                            f"Only {tally.count:,} answers came to {name}. After shuffling they "
-                            f"have ε = {rounded_up(spent)}, where "
-                            f"{question.privacy.epsilon:g} was planned."
-                        )
-
     def __repr__(self) -> str:
         return (
             f"Study({self._budget.privacy!r}, {self.num_answers:,} of {self._budget.num_clients:,} "
-            f"answers, round {len(self._states) - 1})"
+            f"answers, round {self._store.last_index()})"
         )
-
-
-def _read_answer(answer: Any) -> AnswerRecord | None:
-    """The checked content of an answer, or None if it is malformed."""
-    try:
-        if isinstance(answer, os.PathLike):
-            return formats.ANSWER.read(answer)
-        if isinstance(answer, Answer):
-            answer = answer.to_json()  # Whatever was done to it, it is checked like any other.
-        elif isinstance(answer, Mapping):
-            answer = msgspec.json.encode(answer)
-        return formats.ANSWER.parse(answer, "The answer")
-    except (TypeError, ValueError, RecursionError):
-        return None

@@ -14,7 +14,7 @@ from scipy import stats
 
 import privsample_ppl as ps
 from privsample_ppl.privacy.curve import Curve
-from privsample_ppl.studies.sphere import band_of
+from privsample_ppl.studies.questions import band_of
 
 X = np.array([0.5, -1.0, 2.0])
 GOOD = {"x": X, "y": X}

@@ -10,8 +10,8 @@ import privsample_ppl as ps
 from privsample_ppl.privacy.randomness import Randomness
 from privsample_ppl.records import privacy_record
 from privsample_ppl.studies.budgets import StudyBudget, moments_of
-from privsample_ppl.studies.formats import Question
-from privsample_ppl.studies.sphere import band_of, release_vectors
+from privsample_ppl.studies.questions import Question, band_of
+from privsample_ppl.studies.sphere import release_vectors
 
 COUNT = 4000
 

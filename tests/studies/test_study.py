@@ -2,6 +2,7 @@
 
 import json
 import math
+import shutil
 import subprocess
 import sys
 from pathlib import Path
@@ -168,7 +169,7 @@ def test_more_clients_than_planned_are_all_used(hierarchy, make_clients):
 
 
 def test_a_saved_study_goes_on_as_if_it_had_never_stopped(hierarchy, make_clients, tmp_path):
-    clients, path = make_clients(600), tmp_path / "study.json"
+    clients, path = make_clients(600), tmp_path / "study.db"
     study = collect(new_study(hierarchy, 600), clients[:200])
     study.round.release(clients[200:201], insecure_seed=0)[0].save(tmp_path / "answer.json")
     study.add(tmp_path / "answer.json")
@@ -180,24 +181,18 @@ def test_a_saved_study_goes_on_as_if_it_had_never_stopped(hierarchy, make_client
     with pytest.raises(ValueError, match="Expected the budget of"):
         ps.Study.load(path, hierarchy, ps.PureLDP(5))
 
-    document = json.loads(path.read_text())
-    document["rounds"][0]["tallies"][0]["total"] = [1e6, 0]
-    path.write_text(json.dumps(document))
-    with pytest.raises(ValueError, match=r"not a valid study file.*total"):
-        ps.Study.load(path, hierarchy)
-
 
 def test_a_budget_that_is_code_is_given_again_on_loading(hierarchy, tmp_path):
     privacy = ps.FunctionalLDP(lambda rate: max(0, 1 - 9 * rate, (1 - rate) / 9))
-    ps.Study(hierarchy, privacy, num_clients=1000).save(tmp_path / "study.json")
+    ps.Study(hierarchy, privacy, num_clients=1000).save(tmp_path / "study.db")
     with pytest.raises(ValueError, match="pass it as `privacy`"):
-        ps.Study.load(tmp_path / "study.json", hierarchy)
-    resumed = ps.Study.load(tmp_path / "study.json", hierarchy, privacy)
+        ps.Study.load(tmp_path / "study.db", hierarchy)
+    resumed = ps.Study.load(tmp_path / "study.db", hierarchy, privacy)
     assert resumed.round.epsilon == pytest.approx(math.log(9), abs=1e-3)
 
 
-def test_files_of_version_1_open(hierarchy, make_clients):
-    study = ps.Study.load(HERE / "version_1_study.json", hierarchy)
+def test_files_of_version_1_open(hierarchy, make_clients, tmp_path):
+    study = ps.Study.load(shutil.copy(HERE / "version_1_study.db", tmp_path), hierarchy)
     asked = ps.Round.load(HERE / "version_1_round.json", hierarchy, max_epsilon=4)
     assert study.num_answers == 600
     assert study.add([HERE / "version_1_answer.json", *asked.release(make_clients(1))]) == 2

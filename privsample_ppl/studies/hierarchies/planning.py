@@ -11,11 +11,13 @@ from numpy.typing import NDArray
 
 from privsample_ppl.bayes import Hierarchy
 from privsample_ppl.studies.budgets import TOTAL_WEIGHT, StudyBudget
-from privsample_ppl.studies.formats import Question, RoundState, ScoreSettings, StandInNotes
+from privsample_ppl.studies.formats import RoundState
 from privsample_ppl.studies.hierarchies.matrices import inverse_root, log_distortion
 from privsample_ppl.studies.hierarchies.pooling import Pooled, pool_rounds
+from privsample_ppl.studies.hierarchies.records import ScoreSettings, StandInNotes
 from privsample_ppl.studies.hierarchies.rehearsal import Rehearsal, usual_radius, usual_slope
 from privsample_ppl.studies.hierarchies.stretch import direction_variance, shape_gain
+from privsample_ppl.studies.questions import Question
 from privsample_ppl.studies.subjects import RoundPlan
 
 GROWTH = 1.5  # A round has this many times the answers that could be pooled before it.

@@ -9,9 +9,9 @@ from numpy.typing import NDArray
 
 from privsample_ppl.bayes import Hierarchy
 from privsample_ppl.bayes.hierarchies.batches import Scores
-from privsample_ppl.studies.formats import ScoreSettings, StandInNotes
 from privsample_ppl.studies.hierarchies import vectors
 from privsample_ppl.studies.hierarchies.matrices import inverse_root, of_eigenvalues
+from privsample_ppl.studies.hierarchies.records import ScoreSettings, StandInNotes
 
 # A whitened score's mean length, over the root of its dimension. For a normal score with the
 # identity as its covariance, that is from 0.8 to 1.

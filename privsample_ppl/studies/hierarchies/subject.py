@@ -10,7 +10,7 @@ from numpy.typing import NDArray
 from privsample_ppl.bayes import Hierarchy
 from privsample_ppl.errors import UtilityWarning, warn
 from privsample_ppl.studies.budgets import StudyBudget, moments_of
-from privsample_ppl.studies.formats import RoundRecord, RoundState, SiteRecord, SitesRecord
+from privsample_ppl.studies.formats import RoundRecord, RoundState
 from privsample_ppl.studies.hierarchies import planning, vectors
 from privsample_ppl.studies.hierarchies.doubts import doubts_of
 from privsample_ppl.studies.hierarchies.estimate import SharedEstimate
@@ -19,14 +19,16 @@ from privsample_ppl.studies.hierarchies.pooling import (
     pool_rounds,
     posterior_draws,
 )
+from privsample_ppl.studies.hierarchies.records import SiteRecord, SitesRecord
 from privsample_ppl.studies.hierarchies.rehearsal import Rehearsal, usual_radius
-from privsample_ppl.studies.subjects import RoundPlan
+from privsample_ppl.studies.hierarchies.sites import SitesSubject
+from privsample_ppl.studies.subjects import Respondents, RoundPlan
 
 if TYPE_CHECKING:
     import pandas as pd
 
 
-class HierarchySubject:
+class HierarchySubject(SitesSubject):
     """The methods are those of `Subject`."""
 
     def __init__(self, hierarchy: Hierarchy) -> None:
@@ -39,15 +41,23 @@ class HierarchySubject:
         )
 
     def check_round(self, round: RoundRecord) -> None:
-        theirs, ours = _described(round.subject), _described(self.record)
-        if theirs != ours or len(round.settings.centre) != self._hierarchy.dimension:
+        super().check_round(round)
+        if len(round.settings.centre) != self._hierarchy.dimension:
             raise ValueError(
-                f"Expected a round about this model, with the sites {ours}; got one about "
-                f"{theirs!r:.400}, in {len(round.settings.centre)} numbers. Use the "
-                "study's own model."
+                f"Expected a round about this model, in {self._hierarchy.dimension} numbers; got "
+                f"one in {len(round.settings.centre)}. Use the study's own model."
             )
 
-    def vectors(
+    def read(self, clients: Any, reading: Mapping[str, Any]) -> Respondents:
+        if reading:
+            raise TypeError(
+                f"Expected no options for reading a table; got {', '.join(reading)}. A client of a "
+                "Hierarchy is a dict of the model's arguments."
+            )
+        is_batch = isinstance(clients, list | tuple)
+        return Respondents(clients if is_batch else [clients], is_batch)
+
+    def suggest(
         self,
         round: RoundRecord,
         clients: Sequence[Any],
@@ -133,8 +143,3 @@ class HierarchySubject:
         draws = posterior_draws(likelihood, hierarchy.prior, centre)
         summary = SharedEstimate(hierarchy, draws, 0, ()).summary(level)
         return summary.assign(width=summary.high - summary.low)[["mean", "sd", "width"]]
-
-
-def _described(sites: SitesRecord) -> dict[str, Any]:
-    shared = [(site.name, site.shape, site.support) for site in sites.shared]
-    return {"shared": shared, "own": list(sites.own), "observed": list(sites.observed)}

@@ -1,0 +1,128 @@
+"""From a path or a URL to durable transactions, whose errors name the database and no password."""
+
+import contextlib
+import os
+import re
+import sqlite3
+import threading
+import weakref
+from collections.abc import Iterator
+from pathlib import Path
+
+import sqlalchemy as sql
+from sqlalchemy.dialects import postgresql, sqlite
+
+from privsample_ppl import files
+
+_LOCK_WAIT = 60  # seconds that SQLite waits for another process
+
+
+class Database:
+    """A SQLite file, a PostgreSQL database or, for None, SQLite in memory.
+
+    Attributes:
+        name: What messages call it.
+        path: The file, if it is one.
+        address: Equal for two objects that reach one database by the same name or path.
+    """
+
+    def __init__(self, where: files.PathLike | None) -> None:
+        self.path: Path | None = None
+        if isinstance(where, str) and re.match(r"[\w+]{2,}://", where):
+            url = _parsed(where)
+            where = url.database if url.get_backend_name() == "sqlite" else url
+        if isinstance(where, sql.URL):
+            self.name = where.set(query={}).render_as_string(hide_password=True)
+            self._engine = _postgresql(where)
+        else:
+            self.path = None if where is None else _file(where)
+            self.name = "The study" if where is None else os.fspath(where)
+            self._engine = _sqlite(self.path)
+        self.address = self.path or self.name
+        self.is_sqlite = self._engine.name == "sqlite"
+        # SQLite has one writer. Threads that queue here do not poll for its lock.
+        self._turn = threading.RLock() if self.is_sqlite else contextlib.nullcontext()
+        # Closing the last connection moves SQLite's log into the one file.
+        self.close = weakref.finalize(self, self._engine.dispose)
+
+    @contextlib.contextmanager
+    def transaction(self) -> Iterator[sql.Connection]:
+        """Statements that take effect together, and are on disk when the block ends."""
+        try:
+            with self._turn, self._engine.begin() as connection:
+                yield connection
+        except sql.exc.DBAPIError as error:
+            reason = str(error.orig).strip().partition("\n")[0]
+            raise OSError(
+                f"Could not use the study's database {self.name}: {reason}. Nothing was changed. "
+                "Check that it is a study, that it can be reached and that its disk has room."
+            ) from None
+
+    def insert_new(self, table: sql.Table) -> sql.Insert:
+        """An insert that skips a row whose key is taken."""
+        return (sqlite if self.is_sqlite else postgresql).insert(table).on_conflict_do_nothing()
+
+    def table_names(self) -> list[str]:
+        """The tables that it has. A file that does not exist is not created."""
+        if self.path and not self.path.exists():
+            return []
+        with self.transaction() as connection:
+            return sql.inspect(connection).get_table_names()
+
+    def create(self, metadata: sql.MetaData) -> None:
+        """Make the tables that are missing."""
+        if self.path:
+            files.check_output(self.path)
+        with self.transaction() as connection:
+            if self.path:  # With a write-ahead log, readers and the writer do not wait.
+                connection.exec_driver_sql("PRAGMA journal_mode = WAL")
+            metadata.create_all(connection)
+
+
+def _parsed(text: str) -> sql.URL:
+    scheme = text.partition("://")[0]
+    if scheme not in ("postgresql", "postgres", "postgresql+psycopg", "sqlite"):
+        raise ValueError(
+            f"Expected a file or a postgresql:// URL as the database; got {scheme}://."
+        )
+    try:
+        url = sql.make_url(text)
+    except (ValueError, sql.exc.ArgumentError):
+        url = None
+    if url is None or (scheme == "sqlite" and url.database in (None, "", ":memory:")):
+        # The URL may hold a password, so it is not quoted.
+        raise ValueError("Expected a file, or a URL such as postgresql://user@host:5432/name.")
+    return url
+
+
+def _file(where: files.PathLike) -> Path:
+    if not isinstance(where, str | os.PathLike):
+        raise TypeError(f"Expected the database's path or URL; got {type(where).__name__}.")
+    path = Path(where).resolve()
+    if path.exists() and not path.is_file():
+        raise ValueError(f"Expected the database to be a file; got {str(where)!r}. Name a file.")
+    return path
+
+
+def _sqlite(path: Path | None) -> sql.Engine:
+    def connect() -> sqlite3.Connection:
+        connection = sqlite3.connect(path or ":memory:", _LOCK_WAIT, check_same_thread=False)
+        try:
+            connection.execute("PRAGMA synchronous = FULL")
+            connection.execute("PRAGMA fullfsync = ON")  # On macOS, a plain sync is not durable.
+        except sqlite3.Error:
+            connection.close()
+            raise
+        return connection
+
+    return sql.create_engine("sqlite://", creator=connect, poolclass=sql.StaticPool)
+
+
+def _postgresql(url: sql.URL) -> sql.Engine:
+    try:
+        return sql.create_engine(url.set(drivername="postgresql+psycopg"))
+    except ImportError:
+        raise ImportError(
+            "A study in PostgreSQL needs psycopg. Install the extra `postgresql`, or run "
+            "pip install 'psycopg[binary]'."
+        ) from None
