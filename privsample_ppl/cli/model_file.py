@@ -5,13 +5,14 @@ import contextlib
 import math
 import runpy
 import sys
-import traceback
+from collections.abc import Sequence
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 from privsample_ppl.cli import sample_models
 from privsample_ppl.cli.cache import caching
 from privsample_ppl.cli.options import privacy_from
+from privsample_ppl.device.model_file import running
 from privsample_ppl.errors import whole_number
 from privsample_ppl.progress import status
 
@@ -25,6 +26,14 @@ def load(
     path: str, args: argparse.Namespace, num_samples: int | None = None
 ) -> tuple["Mechanism", Any]:
     """Run the model file. Return the mechanism that it and the flags describe, and its client."""
+    mechanism, names = load_names(path, args, num_samples)
+    return mechanism, names["client"]
+
+
+def load_names(
+    path: str, args: argparse.Namespace, num_samples: int | None
+) -> tuple["Mechanism", dict[str, Any]]:
+    """As `load`, with all that the file defines in place of its client."""
     from privsample_ppl.privacy.calibration import MAX_GAMMA, MAX_SAMPLES, default_gamma
 
     privacy = privacy_from(args)
@@ -33,7 +42,7 @@ def load(
 
     gamma = names.get("gamma") if args.gamma is None else args.gamma
     if sample_models.wants_energy(args.mechanism, names):
-        return sample_models.energy(privacy, names, gamma, num_samples), names["client"]
+        return sample_models.energy(privacy, names, gamma, num_samples), names
 
     from privsample_ppl.mechanisms.density import ClipMechanism, MixtureMechanism
     from privsample_ppl.universes import Neighborhood
@@ -42,7 +51,7 @@ def load(
         gamma = default_gamma(privacy, count, MAX_GAMMA)
     kind = MixtureMechanism if args.mechanism == "mixture" else ClipMechanism
     universe = Neighborhood(names["reference"], gamma)
-    return kind(privacy, universe, num_samples=num_samples), names["client"]
+    return kind(privacy, universe, num_samples=num_samples), names
 
 
 def one_client(client: Any, reference: Any, index: int | None) -> Any:
@@ -59,31 +68,22 @@ def one_client(client: Any, reference: Any, index: int | None) -> Any:
     return element(clients, jnp.array(whole_number("--client", index or 0, 0, count - 1)))
 
 
-def run(name: str) -> dict[str, Any]:
-    """The names that the model file defines."""
+def run(name: str, needed: Sequence[str] = ("reference", "client")) -> dict[str, Any]:
+    """The names that the model file defines. It is refused unless they include `needed`."""
     path = Path(name)
-    if not path.is_file():
-        raise ValueError(f"The model file {str(path)!r} does not exist. Check its name and folder.")
-    # As for any script, the modules beside it can be imported.
-    sys.path.insert(0, str(path.resolve().parent))
-    try:
-        # What the script prints may depend on the client, and must stay out of the output.
-        with status(f"Running {name!r}"), contextlib.redirect_stdout(sys.stderr), caching(False):
-            names = runpy.run_path(str(path))
-    except (Exception, SystemExit) as error:
-        frames = traceback.extract_tb(error.__traceback__)
-        lines = [frame.lineno for frame in frames if frame.filename == str(path)]
-        where = f" at line {lines[-1]}" if lines else ""
+    # What the script prints may depend on the client, and must stay out of the output.
+    with (
+        running(path),
+        status(f"Running {name!r}"),
+        contextlib.redirect_stdout(sys.stderr),
+        caching(False),
+    ):
+        names = runpy.run_path(str(path))
+    if missing := [name for name in needed if name not in names]:
+        remedy = "Assign a distribution or Samples to each of `reference` and `client`."
+        if "reference" not in needed:
+            remedy = f"Assign {' and '.join(f'`{name}`' for name in needed)} in it."
         raise ValueError(
-            f"The model file {str(path)!r} failed{where} with {type(error).__name__}: {error}. "
-            "Run it with python to see the traceback."
-        ) from error
-    finally:
-        sys.path.pop(0)
-    missing = [name for name in ("reference", "client") if name not in names]
-    if missing:
-        raise ValueError(
-            f"The model file {str(path)!r} does not define {' or '.join(missing)}. "
-            "Assign a distribution or Samples to each of `reference` and `client`."
+            f"The model file {str(path)!r} does not define {' or '.join(missing)}. {remedy}"
         )
     return names

@@ -22,6 +22,7 @@ from privsample_ppl.pools.suggestions import Suggestions
 from privsample_ppl.privacy import calibration
 from privsample_ppl.privacy.band import Band
 from privsample_ppl.privacy.guarantee import Guarantee
+from privsample_ppl.privacy.ledger import Ledger, pending_charge
 from privsample_ppl.privacy.notions import Notion, ShuffledDP, check_notion
 from privsample_ppl.privacy.randomness import Randomness
 from privsample_ppl.progress import status
@@ -148,6 +149,8 @@ class Mechanism(ABC):
         pool: ArrayLike | None = None,
         progress: bool | None = None,
         shuffle: bool = False,
+        ledger: Ledger | None = None,
+        client_ids: Any = None,
     ) -> Release:
         """Draw a value that may be shared. Every call spends the budget again.
 
@@ -163,15 +166,23 @@ class Mechanism(ABC):
                 space is its own pool.
             pool: Your own candidates, one a row, in place of fresh pools. They must not depend on
                 any client. Clients that share a pool get correlated releases.
-            progress: Say what is happening, on standard error, once work has taken 1.5 seconds.
+            progress: Say what is happening, once work has taken 1.5 seconds. By default it does so
+                only at a terminal or in a notebook, since progress can reveal the client.
             shuffle: Put the clients of a batch in secret random order.
+            ledger: It is charged the pure ε before anything is drawn, or refuses the whole call.
+            client_ids: For the ledger: each client's public id, in the batch's order. A single
+                client without one uses the default account.
         """
         check_method(method)
         pool_size = _checked_pool_size(method, pool, pool_size)
-        randomness, law = Randomness(insecure_seed), as_law(client)
+        law = as_law(client)
         if law.count == 0:
             raise ValueError(f"Expected at least one client; got batch shape {law.batch_shape}.")
         self._check_hides(method, law.count if shuffle else 0)
+        purpose = f"{type(self).__name__} under {type(self.privacy).__name__}"
+        charge = pending_charge(ledger, client_ids, law.count, self.guarantee.epsilon, purpose)
+        # Charged at the first draw, so that a client of the wrong kind or shape costs nothing.
+        randomness = Randomness(insecure_seed, before_drawing=charge)
         with status(f"Releasing by {method}", progress, law.count) as task:
             request = Request(
                 method=method,
@@ -184,6 +195,7 @@ class Mechanism(ABC):
             )
             draw = self._draw_from_pool if method == "pool" else self._draw_by_mcmc
             drawn = draw(law, request)
+        charge()  # This does nothing, unless a subclass has drawn with randomness of its own.
         order = randomness.order(law.count) if shuffle else slice(None)
         index = None
         if drawn.indices is not None:
@@ -216,7 +228,8 @@ class Mechanism(ABC):
             raise ValueError(
                 "Expected the same reference on every device under a shuffled budget; got a public "
                 "posterior whose chain ran here, and would give other draws elsewhere. Send its "
-                "`pool` to all devices, and make the reference by public_posterior(pool=...)."
+                "`pool` to all devices, and make the reference by public_posterior(pool=...). For "
+                "the draws of a guide, send its points, and use Samples(points)."
             )
 
     @abstractmethod

@@ -19,8 +19,12 @@ class Randomness:
     Nothing secret is kept, so processes forked from one parent cannot repeat each other.
     """
 
-    def __init__(self, insecure_seed: int | None = None) -> None:
+    def __init__(
+        self, insecure_seed: int | None = None, before_drawing: Callable[[], None] = lambda: None
+    ) -> None:
+        """`before_drawing` is called before each use. If it raises, nothing is drawn."""
         self._bytes, self._below = secrets.token_bytes, secrets.randbelow
+        self._before_drawing = before_drawing
         self._is_seeded = insecure_seed is not None
         if insecure_seed is not None:
             seeded = random.Random(whole_number("insecure_seed", insecure_seed, 0))
@@ -28,10 +32,12 @@ class Randomness:
 
     def apart(self) -> "Randomness":
         """Randomness for one client, whose use leaves the others' unchanged even if seeded."""
+        self._before_drawing()
         return Randomness(self._below(2**128) if self._is_seeded else None)
 
     def key_data(self, *shape: int) -> NDArray[np.uint32]:
         """Raw words for an array of keys of this shape, every one from fresh bytes."""
+        self._before_drawing()
         raw = self._bytes(4 * KEY_WORDS * math.prod(shape))
         return np.frombuffer(raw, dtype="<u4").reshape(*shape, KEY_WORDS)
 
@@ -45,6 +51,7 @@ class Randomness:
 
     def order(self, count: int) -> NDArray[np.int64]:
         """An exactly uniform permutation, by Fisher and Yates."""
+        self._before_drawing()
         indices = list(range(count))
         for last in range(count - 1, 0, -1):
             other = self._below(last + 1)
@@ -53,5 +60,6 @@ class Randomness:
 
     def below(self, total: int, *shape: int) -> NDArray[np.int64]:
         """Exactly uniform whole numbers from 0 to `total` − 1."""
+        self._before_drawing()
         draws = [self._below(total) for _ in range(math.prod(shape))]
         return np.array(draws, dtype=np.int64).reshape(shape)
