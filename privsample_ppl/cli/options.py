@@ -1,14 +1,14 @@
 """The flags that several commands share."""
 
 import argparse
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
     from privsample_ppl.privacy.notions import Notion
 
 
-def add_privacy_options(parser: argparse.ArgumentParser, default_gamma: str) -> None:
-    """Add the flags for the budget, the mechanism and γ. Each is None unless it is given."""
+def add_budget_options(parser: argparse.ArgumentParser) -> Any:
+    """Add the flags that `privacy_from` reads, and return their group."""
     group = parser.add_argument_group("privacy")
     group.add_argument("--epsilon", type=float, help="the budget of pure LDP; smaller hides more")
     group.add_argument("--delta", type=float, help="with --epsilon: approximate LDP")
@@ -19,6 +19,12 @@ def add_privacy_options(parser: argparse.ArgumentParser, default_gamma: str) -> 
         metavar="N",
         help="with --epsilon and --delta: the budget holds once N clients' releases are shuffled",
     )
+    return group
+
+
+def add_privacy_options(parser: argparse.ArgumentParser, default_gamma: str) -> None:
+    """Add the flags for the budget, the mechanism and γ. Each is None unless it is given."""
+    group = add_budget_options(parser)
     group.add_argument(
         "--mechanism",
         choices=("energy", "clip", "mixture"),

@@ -25,6 +25,7 @@ from privsample_ppl.studies.formats import (
     StudyRecord,
 )
 from privsample_ppl.studies.hashes import client_hashes, hash_of, numbered
+from privsample_ppl.studies.hierarchies.sites import SitesSubject
 from privsample_ppl.studies.rounds import CLIENTS_AT_ONCE, Round, read_answer, warn_of_problems
 from privsample_ppl.studies.subjects import Subject, as_subject, subject_of
 
@@ -120,6 +121,11 @@ class Study:
         return self._budget.num_clients
 
     @property
+    def lacks_model(self) -> bool:
+        """Whether it was loaded without its `Hierarchy`. It can then count, but not plan."""
+        return type(self._subject) is SitesSubject
+
+    @property
     def num_answers(self) -> int:
         """How many answers have been counted."""
         return sum(map(sum, self._store.counts()))
@@ -212,19 +218,21 @@ class Study:
             progress: Say what is happening, on standard error, if it takes long.
             reading: For a table, the options for reading it, as in `TableMechanism.release`.
         """
-        self.ask(clients, ids, Randomness(insecure_seed), progress, reading)
+        self.ask(clients, ids=ids, insecure_seed=insecure_seed, progress=progress, **reading)
         with status("Estimating", progress):
             return self.estimate()
 
     def ask(
         self,
         clients: Any,
-        ids: Sequence[Any] | None,
-        randomness: Randomness,
-        progress: bool | None,
-        reading: Mapping[str, Any],
+        *,
+        ids: Sequence[Any] | None = None,
+        insecure_seed: int | None = None,
+        progress: bool | None = None,
+        **reading: Any,
     ) -> int:
         """`run` without the estimate. It says how many clients answered."""
+        randomness = Randomness(insecure_seed)
         is_iterator = hasattr(clients, "__next__") and not hasattr(clients, "read")
         read = self._subject.read(list(clients) if is_iterator else clients, reading)
         if not read.is_batch:
@@ -315,6 +323,10 @@ class Study:
             )
         self._store.copy_to(target)
         target.database.close()
+
+    def close(self) -> None:
+        """Let go of the database. A SQLite file that nobody has open can be copied by itself."""
+        self._store.database.close()
 
     def _room(self) -> tuple[int, int]:
         """The open round's index, and how many more answers it takes before it is full."""
