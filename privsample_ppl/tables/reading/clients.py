@@ -11,6 +11,7 @@ from privsample_ppl.errors import UtilityWarning, warn, warn_of_client
 from privsample_ppl.tables.reading.formats import read_sheet
 from privsample_ppl.tables.reading.ids import read_ids, refuse_summary_rows
 from privsample_ppl.tables.reading.layout.names import split_ids
+from privsample_ppl.tables.reading.messages import refusing
 from privsample_ppl.tables.reading.options import Options, ReadRequest
 from privsample_ppl.tables.reading.sheet import Sheet
 
@@ -49,7 +50,8 @@ def read_private(source: Any, options: Options) -> ClientCells:
     """
     sheet = read_sheet(source, ReadRequest(options))
     if options.row_per_client and sheet.columns:
-        refuse_summary_rows(sheet, options.kept)
+        with refusing(options.lenient):
+            refuse_summary_rows(sheet, options.kept)
     table = _with_clients(sheet, options, split_ids(options.id_names, sheet.header))
     for note in sheet.notes:
         warn_of_client(f"{sheet.name}: {note}")

@@ -26,6 +26,8 @@ class Options:
         keep_text: Ids and labels that are real, though they look like gaps or summaries.
         header_row: The header's row in a text file or a workbook, counted from 1, or its first and
             last rows.
+        lenient: Refuse no answer for what it holds. A study needs this, since its analyst sees who
+            fails to answer. Ids are still checked.
     """
 
     client_column: Name | Sequence[Name] | None = None
@@ -37,6 +39,7 @@ class Options:
     date_order: str | None = None
     keep_text: Sequence[str] = ()
     header_row: int | Sequence[int] | None = None
+    lenient: bool = False
 
     def __post_init__(self) -> None:
         if self.decimal not in (None, ".", ","):

@@ -1,12 +1,14 @@
 """What every format is read into: named columns of cells, all of one length."""
 
-from collections.abc import Callable, Iterable, Iterator, Sequence
-from dataclasses import dataclass
+from collections.abc import Callable, Collection, Iterable, Iterator, Sequence
+from dataclasses import dataclass, field
 
 import numpy as np
 from numpy.typing import NDArray
 
+from privsample_ppl.errors import warn_of_client
 from privsample_ppl.tables.reading.cells.text import Uncalculated
+from privsample_ppl.tables.reading.codebook import Codebook
 from privsample_ppl.tables.reading.layout.names import (
     Spellings,
     find_column,
@@ -38,6 +40,7 @@ class SheetColumn:
     spellings: Spellings
     blocks: Callable[[], Iterable[Cells]]
     categories: Categories | None = None
+    codebook: Codebook = field(default_factory=Codebook)
 
 
 @dataclass(frozen=True, repr=False, eq=False)
@@ -51,6 +54,7 @@ class Sheet:
         usual_mark: The decimal mark that goes with the format, if one does.
         has_types: Whether whole columns have types, so that ids can stay numbers.
         has_formulas: Whether a cell may be `Uncalculated`.
+        is_lenient: Whether such a cell is a gap, and no error.
         is_array: Whether the columns may be taken in their order, for want of names.
         notes: Warnings about what was passed over.
     """
@@ -62,6 +66,7 @@ class Sheet:
     usual_mark: str | None = "."
     has_types: bool = False
     has_formulas: bool = False
+    is_lenient: bool = False
     is_array: bool = False
     notes: Sequence[str] = ()
 
@@ -99,20 +104,33 @@ class Sheet:
                 raise ValueError(f"{self.where}: column {self.header[index]!r} is asked for twice.")
         return indices
 
-    def blocks(self, index: int) -> Iterator[tuple[list[int], Cells]]:
-        """The row numbers and the cells of a column, a block at a time."""
-        start = 0
-        for cells in self.columns[index].blocks():
+    def blocks(self, index: int, keep: Collection[str] = ()) -> Iterator[tuple[list[int], Cells]]:
+        """The row numbers and the cells of a column, a block at a time.
+
+        Codes that the file declares missing are gaps, unless `keep` has them or their labels.
+        """
+        column, start = self.columns[index], 0
+        for cells in column.blocks():
             rows = self.row_numbers[start : start + len(cells)].tolist()
             start += len(cells)
             if self.has_formulas and Uncalculated in (types := list(map(type, cells))):
-                raise ValueError(
+                problem = (
                     f"{self.name}, row {rows[types.index(Uncalculated)]}, column "
                     f"{self.header[index]!r}: the formula was never calculated. Open the workbook "
                     "in a spreadsheet program, recalculate it and save it."
                 )
-            yield rows, cells
+                if not self.is_lenient:
+                    raise ValueError(problem)
+                warn_of_client(f"{problem} It counts as missing.")
+                cells = ["" if type(cell) is Uncalculated else cell for cell in cells]
+            yield rows, column.codebook.with_gaps(cells, keep)
 
-    def read(self, index: int, parse: Callable[[Sequence[int], Cells], NDArray]) -> NDArray:
+    def read(
+        self,
+        index: int,
+        parse: Callable[[Sequence[int], Cells], NDArray],
+        keep: Collection[str] = (),
+    ) -> NDArray:
         """One entry for each row: what `parse` makes of a column's row numbers and cells."""
-        return np.concatenate([parse([], []), *(parse(*block) for block in self.blocks(index))])
+        parsed = (parse(*block) for block in self.blocks(index, keep))
+        return np.concatenate([parse([], []), *parsed])

@@ -5,29 +5,30 @@ cells decide a type.
 """
 
 import math
-import unicodedata
-from collections import Counter
-from collections.abc import Collection, Sequence
+from collections.abc import Collection, Mapping, Sequence
 
 import numpy as np
 from numpy.typing import NDArray
 
 from privsample_ppl import files
+from privsample_ppl.errors import UtilityWarning, warn
 from privsample_ppl.tables.reading.cells.distinct import DistinctCells
-from privsample_ppl.tables.reading.cells.text import (
-    MAX_TIDIED,
-    is_missing,
-    is_missing_text,
-    tidy,
-)
-from privsample_ppl.tables.reading.cells.times import moment, readings
+from privsample_ppl.tables.reading.cells.text import is_missing, is_missing_text, tidy
+from privsample_ppl.tables.reading.cells.times import moment, readings, serial, unclear_zone
+from privsample_ppl.tables.reading.codebook import Codebook
+from privsample_ppl.tables.reading.messages import refusing
 from privsample_ppl.tables.reading.sheet import Categories
+from privsample_ppl.tables.values.labels import LabelFinder
 from privsample_ppl.tables.values.rows import UNKNOWN, ColumnType
 
 _DAY = 86_400
 _PAIRS = (("false", "true"), ("no", "yes"), ("n", "y"), ("f", "t"), ("0", "1"))
 _TRUTH = {word: float(truth) for pair in _PAIRS for truth, word in enumerate(pair)}
 _ASK_ORDER = "Name the order with --date-order dmy or mdy (date_order= in Python)."
+_UNCLEAR_ZONE = (
+    "{} ends in a time zone that is unknown, or whose name several zones share. Write an offset "
+    "such as -06:00 in its place, or a name such as America/Chicago."
+)
 
 
 def public_type(
@@ -69,8 +70,16 @@ def _time_type(
 ) -> ColumnType | None:
     """The type of a column in which most distinct cells are dates."""
     sample = cells[:: max(1, len(cells) // 1000)]
-    if kind is None and 2 * sum(readings(cell) != (None, None) for cell in sample) <= len(sample):
-        return None
+    if kind is None:
+        num_dates = sum(readings(cell) != (None, None) or unclear_zone(cell) for cell in sample)
+        num_serials = sum(serial(cell) is not None for cell in sample) if num_dates else 0
+        if 2 * (num_dates + num_serials) <= len(sample):
+            return None
+        try:
+            column.refuse(unclear_zone, _UNCLEAR_ZONE)
+        except ValueError as error:
+            warn(f"{error} Until then the column is text.", UtilityWarning)
+            return None
     pairs = [pair for pair in map(readings, cells) if pair != (None, None)]
     if day_first is None:
         shown = {
@@ -78,52 +87,75 @@ def _time_type(
         }
         if len(shown) == 2:
             column.refuse(
-                lambda cell: not is_missing(cell) and readings(cell)[0] is None,
+                lambda cell: readings(cell)[0] is None and readings(cell)[1] is not None,
                 "{} has no day first, as other dates have. Write all dates in one order.",
             )
         day_first = shown.pop() if shown else None
-    has_clock = any((each or 0) % _DAY for pair in pairs for each in pair)
+    seconds = [*(each for pair in pairs for each in pair), *map(serial, cells)]
+    has_clock = any((each or 0) % _DAY for each in seconds)
     return ColumnType(kind or ("timestamp" if has_clock else "date"), day_first=day_first)
 
 
 def values(
-    column: DistinctCells, wanted: ColumnType, day_first: bool | None, keep: Collection[str]
+    column: DistinctCells,
+    wanted: ColumnType,
+    day_first: bool | None,
+    keep: Collection[str],
+    *,
+    codebook: Codebook | None = None,
+    aliases: Mapping[str, float] | None = None,
+    lenient: bool = False,
 ) -> NDArray:
-    """The value of each distinct cell. `day_first` is the caller's, and overrules the type's."""
-    column.check_decoded()
+    """The value of each distinct cell.
+
+    Args:
+        column: The cells.
+        wanted: Their public type.
+        day_first: The caller's order of dates, which overrules the type's.
+        keep: Labels that are real, though they look like gaps.
+        codebook: That of the cells' own file, by which a code finds the level with its label.
+        aliases: The values of further spellings, such as the codes of levels, or NaN for a gap.
+        lenient: Warn of a cell that cannot be read, and make it a gap or `UNKNOWN`.
+    """
+    with refusing(lenient):
+        column.check_decoded()
+    aliases, codebook = aliases or {}, codebook or Codebook()
     if wanted.kind in ("date", "timestamp"):
-        seconds = _seconds(column, day_first, wanted.day_first)
+        seconds = _seconds(column, day_first, wanted.day_first, aliases, lenient)
         return np.floor(seconds / _DAY) if wanted.kind == "date" else seconds
-    exact = {label: float(at) for at, label in enumerate(wanted.labels)}
-    exact = {files.as_text(label): at for label, at in exact.items()} | exact  # as we write it
-    loose = _TRUTH if wanted.kind == "boolean" else _loose_codes(wanted.labels)
-    missing = is_missing if wanted.kind == "boolean" else is_missing_text
+    levels = [(label, float(at)) for at, label in enumerate(wanted.labels)]
+    as_written = [(files.as_text(label), at) for label, at in levels]  # in a file of releases
+    finder = LabelFinder([*levels, *as_written, *aliases.items()])
+    is_boolean = wanted.kind == "boolean"
+    truths = LabelFinder(_TRUTH.items() if is_boolean else ())
+    missing = is_missing if is_boolean else is_missing_text
 
     def value(cell: str) -> float:
-        if cell in exact:
-            return exact[cell]
-        return math.nan if missing(cell) and cell not in keep else loose.get(_key(cell), UNKNOWN)
+        own_label = codebook.label(cell)
+        if missing(cell) and not own_label and cell not in finder.exact and cell not in keep:
+            return math.nan
+        # The label of a code comes first: 1 may stand for "No".
+        found = truths.find(own_label) if own_label else None
+        found = finder.find(cell, own_label) if found is None else found
+        found = truths.find(cell) if found is None else found
+        return UNKNOWN if found is None else found
 
     return np.array([value(cell) for cell in column.cells], float)
 
 
-def _key(label: str) -> str:
-    """A label without what people and programs vary: case, width, spacing, a full stop, 1.0."""
-    words = unicodedata.normalize("NFKC", label[:MAX_TIDIED]).casefold().split()
-    return " ".join(words).removesuffix(".0").removesuffix(".")
-
-
-def _loose_codes(labels: Sequence[str]) -> dict[str, float]:
-    keys = [_key(label) for label in labels]
-    counts = Counter(keys)
-    return {key: float(at) for at, key in enumerate(keys) if counts[key] == 1}
-
-
-def _seconds(column: DistinctCells, asked: bool | None, public: bool | None) -> NDArray:
+def _seconds(
+    column: DistinctCells,
+    asked: bool | None,
+    public: bool | None,
+    gaps: Collection[str],
+    lenient: bool,
+) -> NDArray:
     found: dict[str, float | None] = {}
     for cell in column.cells:
-        if is_missing(cell):
+        if is_missing(cell) or cell in gaps:
             found[cell] = math.nan
+        elif (seconds := serial(cell)) is not None:
+            found[cell] = seconds
         elif asked is not None:
             found[cell] = moment(cell, asked)
         elif public is not None:
@@ -131,15 +163,22 @@ def _seconds(column: DistinctCells, asked: bool | None, public: bool | None) -> 
         else:
             possible = set(readings(cell)) - {None}
             found[cell] = possible.pop() if len(possible) == 1 else None
+    unread = {cell for cell, seconds in found.items() if seconds is None}
+    with refusing(lenient):
+        _refuse_dates(column, unread, public if asked is None else asked)
+    return np.array([found[cell] for cell in column.cells], float)  # None becomes NaN.
+
+
+def _refuse_dates(column: DistinctCells, unread: Collection[str], day_first: bool | None) -> None:
+    """Say why the first of the `unread` cells is no date."""
+    column.refuse(lambda cell: cell in unread and unclear_zone(cell), _UNCLEAR_ZONE)
     column.refuse(
-        lambda cell: found[cell] is None and readings(cell) == (None, None),
+        lambda cell: cell in unread and readings(cell) == (None, None),
         "expected a date such as 2024-01-31; got {}. Correct the cell or empty it.",
     )
-    order = public if asked is None else asked
     problem = (
         "could have the day or the month first"
-        if order is None
-        else (f"does not have the {'day' if order else 'month'} first, as was expected")
+        if day_first is None
+        else (f"does not have the {'day' if day_first else 'month'} first, as was expected")
     )
-    column.refuse(lambda cell: found[cell] is None, f"{{}} {problem}. {_ASK_ORDER}")
-    return np.array([found[cell] for cell in column.cells], float)
+    column.refuse(unread.__contains__, f"{{}} {problem}. {_ASK_ORDER}")

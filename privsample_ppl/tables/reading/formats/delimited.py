@@ -5,7 +5,6 @@ mark, which would otherwise swallow the rows of other clients.
 """
 
 import codecs
-import contextlib
 import csv
 import io
 import re
@@ -25,6 +24,8 @@ from privsample_ppl.tables.reading.layout.delimiters import (
 )
 from privsample_ppl.tables.reading.layout.headers import NAME_THE_ROW, find_header
 from privsample_ppl.tables.reading.layout.rows import TOP_ROWS
+from privsample_ppl.tables.reading.limits import MAX_BYTES
+from privsample_ppl.tables.reading.messages import refusing
 from privsample_ppl.tables.reading.options import ReadRequest
 from privsample_ppl.tables.reading.sheet import Sheet
 
@@ -41,6 +42,8 @@ _BYTE_ORDER_MARKS = {
 
 def read(file: TableFile, request: ReadRequest) -> Sheet:
     """Read a text file."""
+    # By default the library refuses a cell of 128 KiB. It has only one limit for the whole process.
+    csv.field_size_limit(max(csv.field_size_limit(), MAX_BYTES))
     with file.open() as raw:
         num_lines = sum(chunk.count(b"\n") for chunk in iter(lambda: raw.read(_CHUNK), b""))
     marked = marked_encoding(file.start())
@@ -60,7 +63,7 @@ def _read_text(
     name: str, text: IO[str], num_lines: int, code_page: str | None, request: ReadRequest
 ) -> Sheet:
     options, start = request.options, text.read(_CHUNK)
-    if "\0" in start[:256]:
+    if "\0" in re.split("[\r\n]", start[:256])[0]:  # Further down, it may be in a cell.
         raise ValueError(f"{name} is not a text file. Save it as CSV, .xlsx or .parquet.")
     skipped = options.header_span.start
     tops = {each: _top(start, skipped, each, code_page) for each in DELIMITERS}
@@ -72,7 +75,7 @@ def _read_text(
         raise ValueError(f"{name}, row {line}: this may be the header, or data. {NAME_THE_ROW}")
 
     text.seek(0)
-    body = _rows(name, text, line, header.last + 1 - header.first, delimiter)
+    body = _rows(name, text, line, header.last + 1 - header.first, delimiter, options.lenient)
     if code_page:
         body = _recoded(body, code_page)
     sheet = grid_sheet(name, header.columns, body, options, max(0, num_lines - line))
@@ -118,15 +121,18 @@ def _top(start: str, skipped: int, delimiter: str, code_page: str | None) -> Top
     lines = islice(io.StringIO(start, newline=""), skipped, None)
     reader = csv.reader(lines, delimiter=delimiter, skipinitialspace=True)
     rows, line = {}, skipped + 1
-    # Under a wrong delimiter a whole line is one cell, which may be too long.
-    with contextlib.suppress(csv.Error):
-        for row in islice(reader, TOP_ROWS):
-            rows[line], line = row, skipped + reader.line_num + 1
+    for row in islice(reader, TOP_ROWS):
+        rows[line], line = row, skipped + reader.line_num + 1
     return dict(_recoded(rows.items(), code_page)) if code_page else rows
 
 
 def _rows(
-    name: str, lines: Iterable[str], header_line: int, num_header_rows: int, delimiter: str
+    name: str,
+    lines: Iterable[str],
+    header_line: int,
+    num_header_rows: int,
+    delimiter: str,
+    lenient: bool,
 ) -> NumberedRows:
     """The rows under the header, each with the line on which it starts."""
     lines, skipped = islice(lines, header_line - 1, None), header_line - 1
@@ -141,10 +147,11 @@ def _rows(
         for row in reader:
             last = skipped + reader.line_num
             if last > line and _swallows_rows(row, delimiter):
-                raise ValueError(
-                    f"{name}, row {line}: quotation marks make one cell of all that follows up to "
-                    f"row {last}, which looks like a row of its own. Remove those marks."
-                )
+                with refusing(lenient):
+                    raise ValueError(
+                        f"{name}, row {line}: quotation marks make one cell of all that follows up "
+                        f"to row {last}, which looks like a row of its own. Remove those marks."
+                    )
             yield line, row
             line = last + 1
     except csv.Error as error:

@@ -47,6 +47,7 @@ def read(file: TableFile, request: ReadRequest) -> Sheet:
             grid_sheet(name, header.columns, rows, request.options),
             header_row=skipped + header.first + 1,
             has_formulas=book.has_formulas,
+            is_lenient=request.options.lenient,
             notes=[*header.notes, *notes],
         )
 
