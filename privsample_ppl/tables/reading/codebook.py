@@ -1,16 +1,16 @@
 """What a file declares about a column, besides its cells."""
 
-from collections.abc import Collection, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 
 import numpy as np
 from numpy.typing import NDArray
 
-from privsample_ppl.tables.reading.cells.text import as_cell, tidy, widened
+from privsample_ppl.tables.reading.cells.text import tidy, widened
 
 
 @dataclass(frozen=True, repr=False)
-class Codebook:
+class FileCodebook:
     """A column's question, value labels and missing codes, as Stata and SPSS files hold them.
 
     A code is the text of a cell, such as "1" or "-99". The codebook of a private file is private:
@@ -36,20 +36,13 @@ class Codebook:
         """The label of a code, if it has one."""
         return self.labels.get(code) or self.missing.get(code) or None
 
-    def with_gaps(
-        self, cells: Sequence[str] | NDArray, keep: Collection[str]
-    ) -> Sequence[str] | NDArray:
-        """The cells with gaps for missing codes, except where `keep` has the code or its label."""
+    def with_gaps(self, cells: Sequence[str] | NDArray) -> Sequence[str] | NDArray:
+        """The cells, with gaps for the codes that stand for no answer."""
         if not self.missing and not self.missing_ranges:
             return cells
-        kept = {code for code, label in self.missing.items() if code in keep or label in keep}
         if not isinstance(cells, np.ndarray):
-            gaps = self.missing.keys() - kept
-            return ["" if tidy(cell) in gaps else cell for cell in cells]
+            return ["" if tidy(cell) in self.missing else cell for cell in cells]
         is_gap = in_ranges(cells, self.missing_ranges)
-        for number in np.unique(cells[is_gap]) if kept else ():
-            if as_cell(number) in kept:
-                is_gap &= cells != number
         return np.where(is_gap, np.nan, widened(cells)) if is_gap.any() else cells
 
 

@@ -1,6 +1,6 @@
 """What every format is read into: named columns of cells, all of one length."""
 
-from collections.abc import Callable, Collection, Iterable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass, field
 
 import numpy as np
@@ -8,7 +8,7 @@ from numpy.typing import NDArray
 
 from privsample_ppl.errors import warn_of_client
 from privsample_ppl.tables.reading.cells.text import Uncalculated
-from privsample_ppl.tables.reading.codebook import Codebook
+from privsample_ppl.tables.reading.codebook import FileCodebook
 from privsample_ppl.tables.reading.layout.names import (
     Spellings,
     find_column,
@@ -35,12 +35,19 @@ class Categories:
 
 @dataclass(frozen=True, repr=False)
 class SheetColumn:
-    """One column. `blocks()` gives its cells from the top, a block of rows at a time."""
+    """One column.
+
+    Attributes:
+        blocks: Gives its cells from the top, a block of rows at a time, with missing codes as they
+            are stored.
+        short_names: Further names that find it, but by which no mechanism should know it.
+    """
 
     spellings: Spellings
     blocks: Callable[[], Iterable[Cells]]
     categories: Categories | None = None
-    codebook: Codebook = field(default_factory=Codebook)
+    codebook: FileCodebook = field(default_factory=FileCodebook)
+    short_names: Spellings = ()
 
 
 @dataclass(frozen=True, repr=False, eq=False)
@@ -57,6 +64,7 @@ class Sheet:
         is_lenient: Whether such a cell is a gap, and no error.
         is_array: Whether the columns may be taken in their order, for want of names.
         notes: Warnings about what was passed over.
+        advice: What to tell someone who asks for a column that is not there.
     """
 
     name: str
@@ -69,6 +77,7 @@ class Sheet:
     is_lenient: bool = False
     is_array: bool = False
     notes: Sequence[str] = ()
+    advice: str = ""
 
     @property
     def header(self) -> list[str]:
@@ -85,14 +94,15 @@ class Sheet:
         found = find_column(self.where, self.header, name)
         for depth in (2, None):
             if found is None:
-                header = [spelling_like(column.spellings[:depth], name) for column in self.columns]
+                known = [(*each.spellings, *each.short_names)[:depth] for each in self.columns]
+                header = [spelling_like(spellings, name) for spellings in known]
                 found = find_column(self.where, header, name)
         return found
 
     def need(self, name: str) -> int:
         """As `find`, for a column that must be there."""
         if (index := self.find(name)) is None:
-            hint = _TABLE_IS_ELSEWHERE if self.header_row else ""
+            hint = self.advice or (_TABLE_IS_ELSEWHERE if self.header_row else "")
             raise no_such_column(self.where, self.header, name, hint)
         return index
 
@@ -104,10 +114,10 @@ class Sheet:
                 raise ValueError(f"{self.where}: column {self.header[index]!r} is asked for twice.")
         return indices
 
-    def blocks(self, index: int, keep: Collection[str] = ()) -> Iterator[tuple[list[int], Cells]]:
+    def blocks(self, index: int) -> Iterator[tuple[list[int], Cells]]:
         """The row numbers and the cells of a column, a block at a time.
 
-        Codes that the file declares missing are gaps, unless `keep` has them or their labels.
+        Codes that the file declares missing are gaps.
         """
         column, start = self.columns[index], 0
         for cells in column.blocks():
@@ -123,14 +133,8 @@ class Sheet:
                     raise ValueError(problem)
                 warn_of_client(f"{problem} It counts as missing.")
                 cells = ["" if type(cell) is Uncalculated else cell for cell in cells]
-            yield rows, column.codebook.with_gaps(cells, keep)
+            yield rows, column.codebook.with_gaps(cells)
 
-    def read(
-        self,
-        index: int,
-        parse: Callable[[Sequence[int], Cells], NDArray],
-        keep: Collection[str] = (),
-    ) -> NDArray:
+    def read(self, index: int, parse: Callable[[Sequence[int], Cells], NDArray]) -> NDArray:
         """One entry for each row: what `parse` makes of a column's row numbers and cells."""
-        parsed = (parse(*block) for block in self.blocks(index, keep))
-        return np.concatenate([parse([], []), *parsed])
+        return np.concatenate([parse([], []), *(parse(*block) for block in self.blocks(index))])

@@ -4,10 +4,8 @@ The value of a cell depends on that cell and the `decimal` option alone. Other c
 file refused, but never change a value: they may belong to another client.
 """
 
-import math
 import re
-from collections import Counter
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 
 import numpy as np
 from numpy.typing import NDArray
@@ -19,8 +17,7 @@ from privsample_ppl.tables.reading.cells.numbers import (
     formatted,
     number,
 )
-from privsample_ppl.tables.reading.cells.text import Typed, check_decoded, tidy, widened
-from privsample_ppl.tables.values.labels import LabelFinder
+from privsample_ppl.tables.reading.cells.text import Typed, check_decoded, widened
 from privsample_ppl.tables.values.rows import UNKNOWN
 
 # These search the cells of a block, which are joined as lines.
@@ -30,19 +27,15 @@ _CLEAR_DECIMAL = {
 }
 _HUNDREDS = re.compile(r"^[^\S\n]*[-+−]?[1-9]\d\d[^\S\n]*$", re.M)
 _PADDED = re.compile(r"^[^\S\n]*0\d+[^\S\n]*$", re.M)
-_MAX_OTHER_CELLS = 200  # A column with more distinct words than this is no column of numbers.
 
 
 class NumberColumn:
     """Reads one column a block at a time, and notes the cells that a message may have to name.
 
-    Where the numbers `are_codes`, text is no error, but a level that is `UNKNOWN`. `words` give
-    the value of cells that are no plain numbers, such as 0 for "None" or NaN for "Don't know".
+    Where the numbers `are_codes`, text is no error, but a level that is `UNKNOWN`.
 
     Attributes:
         num_plain, num_formatted, num_texts: How many cells are of each sort.
-        other_cells: How often each cell occurs that is neither empty, a number nor among the
-            `words`. Those that count as missing, such as "None", are among them.
         text: The row and content of the first cell that holds text.
         units: The same for each unit, and under "" for a plain number that is not 0.
         ambiguous: For each mark, the first cell in which it might separate thousands.
@@ -51,15 +44,7 @@ class NumberColumn:
         is_padded: Whether one is a whole number with a leading zero, as codes are.
     """
 
-    def __init__(
-        self,
-        name: str,
-        decimal: str | None,
-        are_codes: bool = False,
-        words: Mapping[str, float] | None = None,
-    ) -> None:
-        self._words = LabelFinder((words or {}).items())
-        self.other_cells: Counter[str] = Counter()
+    def __init__(self, name: str, decimal: str | None, are_codes: bool = False) -> None:
         self.name, self._are_codes = name, are_codes
         self.num_plain = self.num_formatted = self.num_texts = 0
         self.text: tuple[int, str] | None = None
@@ -81,14 +66,8 @@ class NumberColumn:
             values = widened(cells)
             self.num_plain += int(np.isfinite(values).sum())
             return np.where(np.isfinite(values), values, np.nan)
-        words = self._words_among(cells)
-        values, texts = self._parse(
-            rows, ["" if c in words else c for c in cells] if words else cells
-        )
-        self._count_others([cells[at] for at in np.flatnonzero(np.isnan(values)).tolist()], words)
+        values, texts = self._parse(rows, cells)
         values = np.where(np.isfinite(values), values, np.nan)
-        if words:
-            values = np.array([words.get(*pair) for pair in zip(cells, values, strict=True)])
         values[texts if self._are_codes else []] = UNKNOWN
         return values
 
@@ -116,25 +95,6 @@ class NumberColumn:
                 f"{source}, row {row}, column {self.name!r}: {other!r} is not in the unit of "
                 f"{one!r} in row {earlier}. Write the whole column in one unit."
             )
-
-    def _words_among(self, cells: Sequence[str]) -> dict[str, float]:
-        """The value of each distinct cell that is one of the `words`."""
-        if not self._words.exact:
-            return {}
-        found = {}
-        for cell in set(cells):
-            plain = number(cell, self._decimal)
-            is_word = plain is None or math.isnan(plain)
-            if is_word and (value := self._words.find(tidy(cell))) is not None:
-                found[cell] = value
-        return found
-
-    def _count_others(self, cells: Sequence[str], words: Mapping[str, float]) -> None:
-        for cell, count in Counter(cells).items():
-            text = tidy(cell)
-            has_room = text in self.other_cells or len(self.other_cells) < _MAX_OTHER_CELLS
-            if text and has_room and cell not in words:
-                self.other_cells[text] += count
 
     def _parse(self, rows: Sequence[int], cells: Sequence[str]) -> tuple[NDArray, list[int]]:
         """The numbers, and the indices of the cells that hold text."""

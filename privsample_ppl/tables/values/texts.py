@@ -5,7 +5,7 @@ cells decide a type.
 """
 
 import math
-from collections.abc import Collection, Mapping, Sequence
+from collections.abc import Collection, Sequence
 
 import numpy as np
 from numpy.typing import NDArray
@@ -15,8 +15,6 @@ from privsample_ppl.errors import UtilityWarning, warn
 from privsample_ppl.tables.reading.cells.distinct import DistinctCells
 from privsample_ppl.tables.reading.cells.text import is_missing, is_missing_text, tidy
 from privsample_ppl.tables.reading.cells.times import moment, readings, serial, unclear_zone
-from privsample_ppl.tables.reading.codebook import Codebook
-from privsample_ppl.tables.reading.messages import refusing
 from privsample_ppl.tables.reading.sheet import Categories
 from privsample_ppl.tables.values.labels import LabelFinder
 from privsample_ppl.tables.values.rows import UNKNOWN, ColumnType
@@ -97,62 +95,34 @@ def _time_type(
 
 
 def values(
-    column: DistinctCells,
-    wanted: ColumnType,
-    day_first: bool | None,
-    keep: Collection[str],
-    *,
-    codebook: Codebook | None = None,
-    aliases: Mapping[str, float] | None = None,
-    lenient: bool = False,
+    column: DistinctCells, wanted: ColumnType, day_first: bool | None, keep: Collection[str]
 ) -> NDArray:
-    """The value of each distinct cell.
-
-    Args:
-        column: The cells.
-        wanted: Their public type.
-        day_first: The caller's order of dates, which overrules the type's.
-        keep: Labels that are real, though they look like gaps.
-        codebook: That of the cells' own file, by which a code finds the level with its label.
-        aliases: The values of further spellings, such as the codes of levels, or NaN for a gap.
-        lenient: Warn of a cell that cannot be read, and make it a gap or `UNKNOWN`.
-    """
-    with refusing(lenient):
-        column.check_decoded()
-    aliases, codebook = aliases or {}, codebook or Codebook()
+    """The value of each distinct cell. `day_first` is the caller's, and overrules the type's."""
+    column.check_decoded()
     if wanted.kind in ("date", "timestamp"):
-        seconds = _seconds(column, day_first, wanted.day_first, aliases, lenient)
+        seconds = _seconds(column, day_first, wanted.day_first)
         return np.floor(seconds / _DAY) if wanted.kind == "date" else seconds
     levels = [(label, float(at)) for at, label in enumerate(wanted.labels)]
-    as_written = [(files.as_text(label), at) for label, at in levels]  # in a file of releases
-    finder = LabelFinder([*levels, *as_written, *aliases.items()])
+    levels += [(files.as_text(label), at) for label, at in levels]  # as we write it
     is_boolean = wanted.kind == "boolean"
-    truths = LabelFinder(_TRUTH.items() if is_boolean else ())
+    exact, loose = dict(reversed(levels)), LabelFinder(_TRUTH.items() if is_boolean else levels)
     missing = is_missing if is_boolean else is_missing_text
 
     def value(cell: str) -> float:
-        own_label = codebook.label(cell)
-        if missing(cell) and not own_label and cell not in finder.exact and cell not in keep:
+        if cell in exact:
+            return exact[cell]
+        if missing(cell) and cell not in keep:
             return math.nan
-        # The label of a code comes first: 1 may stand for "No".
-        found = truths.find(own_label) if own_label else None
-        found = finder.find(cell, own_label) if found is None else found
-        found = truths.find(cell) if found is None else found
+        found = loose.find(cell)
         return UNKNOWN if found is None else found
 
     return np.array([value(cell) for cell in column.cells], float)
 
 
-def _seconds(
-    column: DistinctCells,
-    asked: bool | None,
-    public: bool | None,
-    gaps: Collection[str],
-    lenient: bool,
-) -> NDArray:
+def _seconds(column: DistinctCells, asked: bool | None, public: bool | None) -> NDArray:
     found: dict[str, float | None] = {}
     for cell in column.cells:
-        if is_missing(cell) or cell in gaps:
+        if is_missing(cell):
             found[cell] = math.nan
         elif (seconds := serial(cell)) is not None:
             found[cell] = seconds
@@ -164,9 +134,8 @@ def _seconds(
             possible = set(readings(cell)) - {None}
             found[cell] = possible.pop() if len(possible) == 1 else None
     unread = {cell for cell, seconds in found.items() if seconds is None}
-    with refusing(lenient):
-        _refuse_dates(column, unread, public if asked is None else asked)
-    return np.array([found[cell] for cell in column.cells], float)  # None becomes NaN.
+    _refuse_dates(column, unread, public if asked is None else asked)
+    return np.array([found[cell] for cell in column.cells], float)
 
 
 def _refuse_dates(column: DistinctCells, unread: Collection[str], day_first: bool | None) -> None:

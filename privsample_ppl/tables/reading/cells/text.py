@@ -10,6 +10,8 @@ import numpy as np
 from numpy.typing import NDArray
 
 MAX_TIDIED = 2000  # characters. To sort a long run of accents takes quadratic time.
+_MAX_DIGITS = 400  # more than any float has
+_HUGE = 10**_MAX_DIGITS
 
 # In lower case. "none" is a usual label, so it is missing only among numbers, dates and ids.
 _MISSING = {
@@ -48,23 +50,42 @@ def as_cell(value: object) -> str:
     """A value of a workbook or a DataFrame as the text that a CSV file would hold."""
     if value is None or isinstance(value, str):
         return str(value or "")
-    if isinstance(value, Decimal):  # Through a float, long ids would merge.
-        return Typed(_without_trailing_zeros(f"{value:f}")) if value.is_finite() else ""
+    if isinstance(value, Decimal):
+        return _decimal_as_text(value)
     if isinstance(value, bytes):
         return _binary_as_text(value)
     if isinstance(value, np.float32 | np.float16):
         value = widened(np.array([value]))[0]
     if isinstance(value, np.timedelta64):
-        value = datetime.timedelta(seconds=float(value / np.timedelta64(1, "s")))
+        is_fixed = np.datetime_data(value.dtype)[0] not in ("Y", "M")  # Those vary in length.
+        return as_duration(float(value / np.timedelta64(1, "s"))) if is_fixed else str(value)
     if isinstance(value, datetime.timedelta):
-        minutes, seconds = divmod(abs(value.total_seconds()), 60)
-        sign = "-" * (value.total_seconds() < 0)
-        return f"{sign}{minutes // 60:.0f}:{minutes % 60:02.0f}:{seconds:09.6f}"
+        return as_duration(value.total_seconds())
     if isinstance(value, bool) or not isinstance(value, numbers.Real):
         return str(value)
     if isinstance(value, numbers.Integral):
-        return Typed(int(value))
-    return "" if math.isnan(value) else Typed(repr(float(value)).removesuffix(".0"))
+        whole = int(value)  # By default Python refuses to write one of thousands of digits.
+        return Typed(whole) if abs(whole) < _HUGE else _decimal_as_text(Decimal(whole))
+    try:
+        return "" if math.isnan(value) else Typed(repr(float(value)).removesuffix(".0"))
+    except OverflowError:  # a fraction that no float holds
+        return Typed("inf")
+
+
+def as_duration(seconds: float) -> str:
+    """Seconds as hours, minutes and seconds, or "" if they are no finite number."""
+    if not math.isfinite(seconds):
+        return ""
+    minutes, rest = divmod(round(abs(seconds), 6), 60)
+    return f"{'-' * (seconds < 0)}{minutes // 60:.0f}:{minutes % 60:02.0f}:{rest:09.6f}"
+
+
+def _decimal_as_text(value: Decimal) -> str:
+    """All of its digits. Through a float, long ids would merge."""
+    if not value.is_finite():
+        return ""
+    is_extreme = abs(value.adjusted()) > _MAX_DIGITS  # 1E+999999999 would fill the memory.
+    return Typed(value if is_extreme else _without_trailing_zeros(f"{value:f}"))
 
 
 def _without_trailing_zeros(digits: str) -> str:

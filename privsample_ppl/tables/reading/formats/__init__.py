@@ -2,12 +2,13 @@
 
 import os
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
-from privsample_ppl.tables.reading.formats import delimited, parquet, workbooks
+from privsample_ppl.tables.reading.formats import delimited, parquet, spss, stata, workbooks
 from privsample_ppl.tables.reading.formats.files import TableFile, locate
 from privsample_ppl.tables.reading.formats.memory import memory_sheet
+from privsample_ppl.tables.reading.layout.names import told_apart
 from privsample_ppl.tables.reading.options import ReadRequest
 from privsample_ppl.tables.reading.sheet import Sheet
 
@@ -30,6 +31,9 @@ class TableFormat:
 FORMATS = [
     TableFormat(workbooks.read, (b"PK\x03\x04",), (".xlsx", ".xlsm")),
     TableFormat(parquet.read, (b"PAR1\x15",), (".parquet", ".pq")),
+    TableFormat(stata.read, stata.STARTS, (".dta",)),
+    TableFormat(spss.read_system, spss.SYSTEM_STARTS, (".sav", ".zsav")),
+    TableFormat(spss.read_portable, spss.PORTABLE_STARTS, (".por",)),
 ]
 TEXT = TableFormat(delimited.read)  # for a file that is none of those
 _FOLDER = TableFormat(parquet.read_folder)
@@ -40,8 +44,12 @@ def read_sheet(source: Any, request: ReadRequest) -> Sheet:
     if isinstance(source, str | os.PathLike):
         source = locate(source)
     if isinstance(source, TableFile):
-        return format_of(source).read(source, request)
-    return memory_sheet(source, request)
+        sheet = format_of(source).read(source, request)
+    else:
+        sheet = memory_sheet(source, request)
+    names = told_apart([column.spellings for column in sheet.columns])
+    pairs = zip(sheet.columns, names, strict=True)
+    return replace(sheet, columns=[replace(column, spellings=own) for column, own in pairs])
 
 
 def format_of(file: TableFile) -> TableFormat:

@@ -15,7 +15,7 @@ from typing import IO
 
 from privsample_ppl.tables.reading.cells.numbers import is_number, number
 from privsample_ppl.tables.reading.formats.files import TableFile
-from privsample_ppl.tables.reading.formats.grids import NumberedRows, grid_sheet
+from privsample_ppl.tables.reading.formats.grids import NumberedRows, grid_sheet, with_header
 from privsample_ppl.tables.reading.layout.delimiters import (
     DELIMITERS,
     Top,
@@ -64,7 +64,9 @@ def _read_text(
 ) -> Sheet:
     options, start = request.options, text.read(_CHUNK)
     if "\0" in re.split("[\r\n]", start[:256])[0]:  # Further down, it may be in a cell.
-        raise ValueError(f"{name} is not a text file. Save it as CSV, .xlsx or .parquet.")
+        raise ValueError(
+            f"{name} is not a text file. Save it as CSV, .xlsx, .parquet, .dta or .sav."
+        )
     skipped = options.header_span.start
     tops = {each: _top(start, skipped, each, code_page) for each in DELIMITERS}
     delimiter = choose_delimiter(tops, request)
@@ -81,7 +83,7 @@ def _read_text(
     sheet = grid_sheet(name, header.columns, body, options, max(0, num_lines - line))
     # Semicolons go with decimal commas, but with commas between thousands as well.
     mark = None if delimiter == ";" else "."
-    return replace(sheet, header_row=line, usual_mark=mark, notes=header.notes)
+    return replace(with_header(sheet, header), header_row=line, usual_mark=mark)
 
 
 def marked_encoding(start: bytes) -> str | None:

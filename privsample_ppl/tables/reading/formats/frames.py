@@ -37,8 +37,27 @@ def frame_sheet(name: str, frame: pd.DataFrame, options: Options) -> Sheet:
 
 def from_arrow(table: Any) -> pd.DataFrame:
     """An Arrow table as a DataFrame."""
+    import pyarrow
+
+    for index, field in enumerate(table.schema):
+        if pyarrow.types.is_date(field.type) or pyarrow.types.is_timestamp(field.type):
+            table = table.set_column(index, field, _within_the_calendar(table.column(index)))
     # Whole numbers beside a null would otherwise become floats, and long ids would merge.
     return table.to_pandas(integer_object_nulls=True)
+
+
+def _within_the_calendar(times: Any) -> Any:
+    """Arrow's times, with a gap for each that Python cannot hold, such as PostgreSQL's infinity."""
+    import pyarrow
+    from pyarrow import compute
+
+    unit = getattr(times.type, "unit", "D" if times.type.bit_width == 32 else "ms")
+    if unit == "ns":  # These reach only from 1677 to 2262.
+        return times
+    counts = times.cast(f"int{times.type.bit_width}")
+    first, end = np.array(["0001-01-01", "10000-01-01"], f"datetime64[{unit}]").astype(np.int64)
+    inside = compute.and_(compute.greater_equal(counts, first), compute.less(counts, end))
+    return compute.if_else(inside, times, pyarrow.scalar(None, times.type))
 
 
 def _empty_rows(frame: pd.DataFrame) -> NDArray:
@@ -71,6 +90,12 @@ def _blocks(column: pd.Series, kept: NDArray) -> Iterator[Cells]:
         yield _cells(column.iloc[kept[start : start + _ROWS_IN_A_BLOCK]])
 
 
+def _is_gap(value: object) -> bool:
+    """Whether an object is one of pandas' and NumPy's gaps that `as_cell` would spell out."""
+    is_no_time = isinstance(value, np.datetime64 | np.timedelta64) and bool(np.isnat(value))
+    return value is pd.NA or value is pd.NaT or is_no_time
+
+
 def _cells(column: pd.Series) -> Cells:
     """Numbers where the whole column has that type, and else text."""
     if isinstance(column.dtype, pd.CategoricalDtype) and column.cat.categories.dtype.kind == "f":
@@ -80,5 +105,7 @@ def _cells(column: pd.Series) -> Cells:
         values = column.to_numpy(na_value=np.nan) if kind == "f" else column.to_numpy()
         if values.dtype.kind in "fiu":
             return values
+    if column.dtype == object:  # To ask pandas whether a signalling NaN is a gap raises an error.
+        return ["" if _is_gap(value) else as_cell(value) for value in column.tolist()]
     pairs = zip(column.tolist(), column.isna().tolist(), strict=True)
     return ["" if is_gap else as_cell(value) for value, is_gap in pairs]

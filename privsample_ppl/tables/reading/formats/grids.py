@@ -2,12 +2,15 @@
 
 import operator
 from collections.abc import Iterable, Iterator, Sequence
+from dataclasses import replace
 from functools import partial
-from itertools import islice
+from itertools import chain, islice, repeat
 
 import numpy as np
 
 from privsample_ppl.progress import status
+from privsample_ppl.tables.reading.codebook import FileCodebook
+from privsample_ppl.tables.reading.layout.headers import Header
 from privsample_ppl.tables.reading.layout.names import Spellings
 from privsample_ppl.tables.reading.limits import check_size
 from privsample_ppl.tables.reading.options import Options
@@ -52,6 +55,20 @@ def grid_sheet(
         ],
         np.concatenate(row_numbers),
     )
+
+
+def with_header(sheet: Sheet, header: Header) -> Sheet:
+    """A sheet with what its header holds besides the columns' spellings."""
+    columns = [
+        replace(column, codebook=FileCodebook(question), short_names=short_names)
+        for column, question, short_names in zip(
+            sheet.columns,
+            chain(header.questions, repeat("")),
+            chain(header.short_names, repeat(())),
+            strict=False,
+        )
+    ]
+    return replace(sheet, columns=columns, notes=header.notes, advice=header.advice)
 
 
 def _checked(

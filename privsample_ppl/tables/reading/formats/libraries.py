@@ -1,4 +1,4 @@
-"""Calling the libraries that read workbooks and Parquet files, which may not be installed."""
+"""Calling the libraries that read binary formats, some of which may not be installed."""
 
 import importlib
 from collections.abc import Iterator

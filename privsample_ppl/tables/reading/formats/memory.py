@@ -1,15 +1,21 @@
 """Tables in memory: pandas, Arrow and Polars tables, dicts, records and arrays."""
 
+import re
 from collections.abc import Mapping
 from dataclasses import replace
+from itertools import chain, repeat
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
+from privsample_ppl.tables.reading.cells.text import as_cell
+from privsample_ppl.tables.reading.codebook import FileCodebook
 from privsample_ppl.tables.reading.formats.frames import frame_sheet, from_arrow
+from privsample_ppl.tables.reading.layout.exports import find_export
 from privsample_ppl.tables.reading.layout.rows import num_named
-from privsample_ppl.tables.reading.options import ReadRequest
+from privsample_ppl.tables.reading.limits import MAX_WIDTH
+from privsample_ppl.tables.reading.options import Options, ReadRequest
 from privsample_ppl.tables.reading.sheet import Sheet
 
 
@@ -17,7 +23,9 @@ def memory_sheet(table: Any, request: ReadRequest) -> Sheet:
     """The sheet of a table in memory. The columns of an array are called 0, 1, …"""
     name = "rows" if request.is_private else "public"
     if (frame := _named_columns(table)) is not None:
-        return frame_sheet(name, frame, request.options)
+        return _export_sheet(name, frame, request.options) or frame_sheet(
+            name, frame, request.options
+        )
     array = _as_array(table)
     sheet = frame_sheet(name, pd.DataFrame(array), request.options)
     if _holds_only(table, tuple) and hasattr(table[0], "_fields"):
@@ -27,6 +35,31 @@ def memory_sheet(table: Any, request: ReadRequest) -> Sheet:
             columns = [replace(each, spellings=(field, *each.spellings)) for field, each in pairs]
             sheet = replace(sheet, columns=columns)
     return replace(sheet, is_array=not array.dtype.names)
+
+
+def _export_sheet(name: str, frame: pd.DataFrame, options: Options) -> Sheet | None:
+    """The sheet of a survey tool's export that `pandas.read_csv` has left its further header in."""
+    if any(frame.index.names) or frame.shape[1] > MAX_WIDTH:
+        return None
+    if not any(isinstance(cell, str) for row in frame.iloc[:1].to_numpy(object) for cell in row):
+        return None
+    top = frame_sheet(name, frame.iloc[:4], Options(row_per_client=True))
+    names = [re.sub(r"^Unnamed: \d+$", "", each) for each in top.header]
+    columns = [
+        [as_cell(cell).strip() for block in column.blocks() for cell in block]
+        for column in top.columns
+    ]
+    export = find_export([names, *zip(*columns, strict=True)], options.id_names)
+    if export is None or export.is_bare:  # For a frame, no option could settle that doubt.
+        return None
+    skipped = export.num_rows - 1
+    sheet = frame_sheet(name, frame.iloc[skipped:], options)
+    named = zip(sheet.columns, export.columns, chain(export.questions, repeat("")), strict=False)
+    return replace(
+        sheet,
+        columns=[replace(c, spellings=own, codebook=FileCodebook(text)) for c, own, text in named],
+        row_numbers=sheet.row_numbers + skipped,
+    )
 
 
 def _holds_only(table: Any, row_type: type) -> bool:

@@ -13,7 +13,7 @@ from typing import Any
 from privsample_ppl.tables.reading import limits
 from privsample_ppl.tables.reading.cells.text import Uncalculated, as_cell
 from privsample_ppl.tables.reading.formats.files import TableFile
-from privsample_ppl.tables.reading.formats.grids import NumberedRows, grid_sheet
+from privsample_ppl.tables.reading.formats.grids import NumberedRows, grid_sheet, with_header
 from privsample_ppl.tables.reading.formats.libraries import import_extra, reporting_damage
 from privsample_ppl.tables.reading.layout.headers import find_header
 from privsample_ppl.tables.reading.layout.rows import TOP_ROWS, Rows, padded
@@ -44,7 +44,7 @@ def read(file: TableFile, request: ReadRequest) -> Sheet:
         body = islice(enumerate(book.rows(title), 1), skipped + header.last + 1, None)
         rows = _up_to_last_written(body, len(header.columns))
         return replace(
-            grid_sheet(name, header.columns, rows, request.options),
+            with_header(grid_sheet(name, header.columns, rows, request.options), header),
             header_row=skipped + header.first + 1,
             has_formulas=book.has_formulas,
             is_lenient=request.options.lenient,

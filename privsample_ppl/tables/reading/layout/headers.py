@@ -3,10 +3,11 @@
 import re
 from collections import Counter
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 from privsample_ppl.tables.reading.cells.numbers import is_number, number
 from privsample_ppl.tables.reading.cells.text import is_missing, is_missing_text, tidy
+from privsample_ppl.tables.reading.layout.exports import Export, find_export
 from privsample_ppl.tables.reading.layout.levels import with_row_above, with_row_below
 from privsample_ppl.tables.reading.layout.names import Spellings, id_indices, name_key
 from privsample_ppl.tables.reading.layout.rows import (
@@ -33,17 +34,25 @@ class Header:
     Attributes:
         first, last: The indices of those rows.
         notes: Warnings about the row below the names.
+        questions, short_names: Those of each column of a survey tool's export, or none at all.
+        advice: What to tell someone who asks for a column that is not there.
+        bare_keys: The `keys` of a bare export, which do not depend on its being taken for one.
     """
 
     columns: list[Spellings]
     first: int
     last: int
     notes: Sequence[str] = ()
+    questions: Sequence[str] = ()
+    short_names: Sequence[Spellings] = ()
+    advice: str = ""
+    bare_keys: frozenset[str] = frozenset()
 
     @property
     def keys(self) -> set[str]:
         """The usual names of the columns, by `name_key`."""
-        return {name_key(spellings[0]) for spellings in self.columns} - {""}
+        usual = self.bare_keys or {name_key(spellings[0]) for spellings in self.columns}
+        return set(usual) - {""}
 
 
 def find_header(source: str, top: Rows, request: ReadRequest) -> Header:
@@ -56,6 +65,13 @@ def find_header(source: str, top: Rows, request: ReadRequest) -> Header:
         if request.is_private
         else _public_names_row(rows, request)
     )
+    # No client's row lies at or above that index, so none can be an export's first row.
+    for start in range(len(rows) if index is None else index + 1):
+        if reach(rows[start]) and (export := find_export(rows[start:], options.id_names)):
+            header = _export_header(source, rows, start, export, request)
+            if request.is_private:
+                _refuse_second_header(source, rows, header, options)
+            return header
     if index is None:
         raise ValueError(
             f"{source}: found no header above rows of data in the first {TOP_ROWS} rows. Expected "
@@ -73,10 +89,40 @@ def find_header(source: str, top: Rows, request: ReadRequest) -> Header:
     return header
 
 
+def _export_header(
+    source: str, rows: Rows, first: int, export: Export, request: ReadRequest
+) -> Header:
+    """The header of an export that starts at `first`. `exports.py` says why a bare one differs."""
+    last, columns = first + export.num_rows - 1, _trimmed(export.columns)
+    header = Header(columns, first, last, questions=export.questions)
+    if not export.is_bare:
+        return header
+    header = replace(
+        header,
+        columns=[spellings[1:2] or spellings for spellings in columns],
+        bare_keys=frozenset(map(name_key, rows[first])),
+    )
+    if not (request.is_private and request.options.row_per_client):
+        return replace(header, short_names=columns)
+    advice = (
+        f" Its first {export.num_rows} rows look like the header of a survey tool's export. If "
+        f"they are, add --header-row {first + 1}-{last + 1}, and if not, --header-row {first + 1} "
+        "(header_row= in Python)."
+    )
+    above = row_or_empty(rows, first - 1)
+    plain = with_row_above(above, [(name,) for name in rows[first]], names_gaps=False)
+    if any(name_key(name).startswith(export.prefixes) for each in plain for name in each):
+        raise ValueError(f"{source}: the end of the header is in doubt.{advice}")
+    return replace(header, advice=advice)
+
+
 def _stated_header(source: str, rows: Rows, options: Options) -> Header:
     span = options.header_span
     if len(rows) < len(span) or not any(map(reach, rows[: len(span)])):
         raise ValueError(f"{source}: found no header in row {span.start + 1}. {NAME_THE_ROW}")
+    export = find_export(rows, options.id_names) if len(span) > 1 else None
+    if export and export.num_rows == len(span):
+        return Header(_trimmed(export.columns), 0, len(span) - 1, questions=export.questions)
     below = rows[1] if len(span) > 1 else []
     columns = with_row_below(rows[0], below, id_indices(options.id_names, rows[0]))
     return Header(_trimmed(columns), 0, len(span) - 1)

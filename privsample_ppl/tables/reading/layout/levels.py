@@ -20,7 +20,9 @@ def with_row_below(upper: Row, lower: Row, ids: Collection[int]) -> list[Spellin
     upper_suffices = len(set(filter(None, upper))) >= (width if upper[0] else width - 1)
     counts = Counter(lower)
     columns: list[Spellings] = []
-    for index, (top, group, bottom) in enumerate(zip(upper, _groups(upper), lower, strict=True)):
+    for index, (top, group, bottom) in enumerate(
+        zip(upper, spread_groups(upper), lower, strict=True)
+    ):
         full = f"{group} {bottom}".strip() if bottom else ""
         if upper_suffices or index in ids:
             usual = top or bottom
@@ -39,7 +41,7 @@ def with_row_above(above: Row, columns: Sequence[Spellings], names_gaps: bool) -
     counts = Counter(spellings[0] for spellings in columns)
     is_grouped = num_filled(above) > 1
     completed: list[Spellings] = []
-    for top, group, (name, *others) in zip(above, _groups(above), columns, strict=True):
+    for top, group, (name, *others) in zip(above, spread_groups(above), columns, strict=True):
         if name:
             full = f"{group} {name}".strip()
             completed.append(
@@ -50,7 +52,7 @@ def with_row_above(above: Row, columns: Sequence[Spellings], names_gaps: bool) -
     return completed
 
 
-def _groups(row: Row) -> list[str]:
+def spread_groups(row: Row) -> list[str]:
     """A row in which each merged cell stands in all of its columns."""
     groups = [""]
     for cell in row:

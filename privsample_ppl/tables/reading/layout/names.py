@@ -1,6 +1,8 @@
 """Matching the names of columns."""
 
+import itertools
 import unicodedata
+from collections import Counter
 from collections.abc import Sequence
 
 from privsample_ppl.tables.reading.cells.text import check_decoded
@@ -24,7 +26,8 @@ def find_column(source: str, header: Sequence[str], name: str) -> int | None:
     if len(found) > 1:
         raise ValueError(
             f"{source}: columns {found[0] + 1} and {found[1] + 1} are both called {name!r}. "
-            "Rename one. Under a header of two levels, name both, with a space between."
+            f"Add its number to a name that repeats, as in {name + ' (1)'!r}. Under a header of "
+            "two levels, name both, with a space between."
         )
     return found[0] if found else None
 
@@ -45,6 +48,24 @@ def no_such_column(source: str, header: Sequence[str], name: str, hint: str = ""
         f"{source}: there is no column {name!r}. The header has {listed(header)}. "
         f"Check the name, or add the column.{hint}"
     )
+
+
+def told_apart(columns: Sequence[Spellings]) -> list[Spellings]:
+    """The spellings, with a name that repeats numbered from the left: "Other (1)", "Other (2)".
+
+    The bare name still fits both, so it is refused rather than taken for the first.
+    """
+    counts = Counter(spellings[0] for spellings in columns)
+    taken = set(map(name_key, counts))
+    numbers = {name: itertools.count(1) for name in counts}
+    named: list[Spellings] = []
+    for name, *others in columns:
+        if name and counts[name] > 1:
+            numbered = (f"{name} ({number})" for number in numbers[name])
+            named.append((next(n for n in numbered if name_key(n) not in taken), name, *others))
+        else:
+            named.append((name, *others))
+    return named
 
 
 def spelling_like(spellings: Spellings, name: str) -> str:
