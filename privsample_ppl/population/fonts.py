@@ -32,7 +32,8 @@ def font_families(texts: Iterable[str]) -> tuple[list[str], set[str]]:
 def _drawn(family: str, characters: set[str]) -> set[str]:
     """Those of the characters that a family has."""
     try:
-        font = font_manager.get_font(font_manager.findfont(font_manager.FontProperties([family])))
+        path = font_manager.findfont(font_manager.FontProperties(family=[family]))
+        font = font_manager.get_font(path)
     except (OSError, RuntimeError, ValueError):  # It is damaged, or is no longer there.
         return set()
     return {each for each in characters if font.get_char_index(ord(each))}

@@ -6,7 +6,7 @@ from dataclasses import dataclass, field
 import numpy as np
 from numpy.typing import NDArray
 
-from privsample_ppl.tables.reading.cells.text import tidy, widened
+from privsample_ppl.tables.reading.cells.text import Typed, tidy, widened
 
 
 @dataclass(frozen=True, repr=False)
@@ -41,9 +41,14 @@ class FileCodebook:
         if not self.missing and not self.missing_ranges:
             return cells
         if not isinstance(cells, np.ndarray):
-            return ["" if tidy(cell) in self.missing else cell for cell in cells]
+            gaps = set(filter(self._is_missing, set(cells)))
+            return ["" if cell in gaps else cell for cell in cells]
         is_gap = in_ranges(cells, self.missing_ranges)
         return np.where(is_gap, np.nan, widened(cells)) if is_gap.any() else cells
+
+    def _is_missing(self, cell: str) -> bool:
+        ranges = self.missing_ranges if type(cell) is Typed else ()
+        return tidy(cell) in self.missing or any(low <= float(cell) <= high for low, high in ranges)
 
 
 def in_ranges(numbers: NDArray, ranges: Sequence[tuple[float, float]]) -> NDArray:

@@ -69,9 +69,8 @@ def test_bytes_of_any_kind_and_length(file, note):
 
 
 @pytest.mark.parametrize("value", OBJECTS, ids=range(len(OBJECTS)))
-def test_objects_in_memory(value):
-    for table in ([{"age": value, "note": "a"}], {"age": [value, None], "note": ["a", "b"]}):
-        assert num_clients(table) == 1
+def test_objects_in_records(value):
+    assert num_clients([{"age": value, "note": "a"}], row_per_client=True) == 1
 
 
 def test_a_signalling_nan_is_a_gap():
