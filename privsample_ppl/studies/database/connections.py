@@ -8,6 +8,7 @@ import threading
 import weakref
 from collections.abc import Iterator
 from pathlib import Path
+from typing import Any
 
 import sqlalchemy as sql
 from sqlalchemy.dialects import postgresql, sqlite
@@ -15,6 +16,8 @@ from sqlalchemy.dialects import postgresql, sqlite
 from privsample_ppl import files
 
 _LOCK_WAIT = 60  # seconds that SQLite waits for another process
+_CONNECT_WAIT = 10  # seconds, for a connection to PostgreSQL
+_POOL_SIZE = 8  # connections to PostgreSQL that one process may hold
 
 
 class Database:
@@ -51,11 +54,12 @@ class Database:
         try:
             with self._turn, self._engine.begin() as connection:
                 yield connection
-        except sql.exc.DBAPIError as error:
-            reason = str(error.orig).strip().partition("\n")[0]
+        except (sql.exc.DBAPIError, sql.exc.TimeoutError) as error:
+            # The driver's first line names the cause. What follows may quote a row.
+            reason = str(getattr(error, "orig", error)).strip().partition("\n")[0]
             raise OSError(
-                f"Could not use the study's database {self.name}: {reason}. Nothing was changed. "
-                "Check that it is a study, that it can be reached and that its disk has room."
+                f"Could not use the study's database {self.name}: {reason}. Check that it is a "
+                "study, that it can be reached and that its disk has room."
             ) from None
 
     def insert_new(self, table: sql.Table) -> sql.Insert:
@@ -119,10 +123,28 @@ def _sqlite(path: Path | None) -> sql.Engine:
 
 
 def _postgresql(url: sql.URL) -> sql.Engine:
+    query = {"connect_timeout": str(_CONNECT_WAIT), **url.query}
     try:
-        return sql.create_engine(url.set(drivername="postgresql+psycopg"))
+        engine = sql.create_engine(
+            url.set(drivername="postgresql+psycopg", query=query),
+            isolation_level="READ COMMITTED",  # After a lock, a read must see its holder's changes.
+            pool_size=_POOL_SIZE,
+            max_overflow=0,
+            pool_pre_ping=True,  # The server may have restarted since a connection was last used.
+        )
     except ImportError:
         raise ImportError(
             "A study in PostgreSQL needs psycopg. Install the extra `postgresql`, or run "
             "pip install 'psycopg[binary]'."
         ) from None
+    sql.event.listen(engine, "connect", _commit_to_disk)
+    return engine
+
+
+def _commit_to_disk(connection: Any, _: object) -> None:
+    """Overrule a server that acknowledges commits early. Every other setting is durable."""
+    connection.execute(
+        "SELECT set_config('synchronous_commit', 'on', false) "
+        "WHERE current_setting('synchronous_commit') = 'off'"
+    )
+    connection.commit()
