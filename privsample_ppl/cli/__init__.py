@@ -12,7 +12,7 @@ from collections.abc import Sequence
 from typing import NoReturn
 
 from privsample_ppl import __version__
-from privsample_ppl.cli import diagnose, examples, interrupts, population, release, tables
+from privsample_ppl.cli import diagnose, examples, interrupts, population, release, serve, tables
 from privsample_ppl.cli.output import say
 from privsample_ppl.progress import status
 
@@ -51,14 +51,15 @@ def _run(argv: Sequence[str] | None) -> int:
     diagnose.register(commands)
     tables.register(commands)
     population.register(commands)
-    parser.set_defaults(owns_process=argv is None)
+    serve.register(commands)
+    parser.set_defaults(owns_process=argv is None, shows_loading=True)
     args = parser.parse_args(argv)
 
     with warnings.catch_warnings():
         warnings.filterwarnings("default", category=UserWarning)
         warnings.showwarning = lambda message, *_, **__: say(f"privsample: warning: {message}")
         try:
-            with status("Loading"):
+            with status("Loading", args.shows_loading):
                 return args.run(args) or 0
         except BrokenPipeError:  # The reader, such as `head`, has seen enough.
             with contextlib.suppress(BrokenPipeError):
