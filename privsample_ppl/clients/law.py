@@ -15,6 +15,7 @@ from privsample_ppl.clients.reference import Reference
 if TYPE_CHECKING:
     from numpyro.distributions import Distribution
 
+FOR_GUIDES = "for a fitted guide, ps.bayes.Model(model, *public_args).from_guide(guide, params)"
 NUM_DRAWS = 1024  # that stand for a client who is given as a distribution
 
 # Makes the generator of the client at an index. Most clients need none, so it is made on demand.
@@ -117,6 +118,7 @@ def not_a_reference(name: str) -> str:
     """The message for an object of this class that was given as a reference."""
     return (
         "Expected the reference to be a NumPyro distribution, Samples, or a law of SciPy or "
-        f"scikit-learn; got an object of type {name}. Use, for example, Samples(public_rows) or "
-        "numpyro.distributions.Normal(0.0, 1.0)."
+        f"scikit-learn, or a flow of FlowJAX; got an object of type {name}. Use, for example, "
+        "Samples(public_rows) or "
+        f"numpyro.distributions.Normal(0.0, 1.0); {FOR_GUIDES}."
     )

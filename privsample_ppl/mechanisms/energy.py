@@ -29,7 +29,8 @@ class EnergyMechanism(Mechanism):
         num_samples: If given, a release holds this many samples of each client, on a new first
             axis. They share the budget.
         metric: Maps points, one along the first axis, to embeddings whose Euclidean distances
-            count. By default points are whitened by the reference.
+            count. "cosine" compares directions alone, which suits the embeddings of texts and
+            images. By default points are whitened by the reference.
     """
 
     def __init__(
@@ -38,7 +39,7 @@ class EnergyMechanism(Mechanism):
         universe: Universe,
         *,
         num_samples: int | None = None,
-        metric: Callable[[NDArray], ArrayLike] | None = None,
+        metric: Callable[[NDArray], ArrayLike] | str | None = None,
     ) -> None:
         super().__init__(privacy, universe, num_samples=num_samples)
         reference = self._reference

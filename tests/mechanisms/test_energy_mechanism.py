@@ -274,7 +274,7 @@ def test_errors_name_what_applies():
         (lambda: named.release(ps.Samples({"a": [1], "b": [1]})), r"shape \(2,\)"),
         (lambda: energy(ps.Samples([1, np.nan])), "row 1"),
         (lambda: energy(ps.Samples([])), "at least one point"),
-        (lambda: energy(PUBLIC, metric="cosine"), "a function"),
+        (lambda: energy(PUBLIC, metric="manhattan"), "a function"),
         (lambda: energy(PUBLIC, metric=np.log), "finite"),
         (lambda: clip.release(ps.Samples([1.0])), "EnergyMechanism"),
         (lambda: clip.release(ps.Samples([1.0]), "nuts"), "EnergyMechanism"),

@@ -12,10 +12,8 @@ from privsample_ppl.clients.reference import Reference, check_public
 class SamplesLaw(Law):
     """The adapter for `Samples`."""
 
-    name = "Samples"
-
     def __init__(self, samples: Samples) -> None:
-        self._samples = samples
+        self._samples, self.name = samples, type(samples).__name__
 
     def point_sets(self, reference: Reference) -> PointSets:
         points = reference.aligned_samples(self._samples)
@@ -32,6 +30,7 @@ class ListedReference(Reference):
         self._samples = check_public(samples, "reference")
         self.event_shape, self.variables = samples.event_shape, samples.variables
         self.axes = samples.axes
+        self.is_device_specific = getattr(samples, "is_device_specific", False)
 
     def draw(self, random: Generator, count: int) -> NDArray:
         return self._samples.points[self.draw_indices(random, count)]

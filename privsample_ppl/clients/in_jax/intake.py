@@ -16,14 +16,18 @@ from numpyro.infer.autoguide import AutoGuide
 
 from privsample_ppl.clients.in_jax.batches import element
 from privsample_ppl.clients.in_jax.snapshots import LogDensity, freeze_batch, point_of
+from privsample_ppl.clients.in_jax.supports import is_real
+from privsample_ppl.clients.kinds import as_numpyro
+from privsample_ppl.clients.law import FOR_GUIDES
 from privsample_ppl.compiling.packing import is_plain
+from privsample_ppl.errors import UtilityWarning, warn
 
 Client: TypeAlias = Distribution | Callable[[Array], Array]
 
 _CATEGORICAL = (dist.CategoricalLogits, dist.CategoricalProbs)
 _FOR_MODELS = (
     "For a NumPyro model, pass ps.bayes.Model(model, *public_args).posterior(*private_args); "
-    "for a fitted guide, guide.get_posterior(params)."
+    f"{FOR_GUIDES}."
 )
 
 
@@ -34,6 +38,7 @@ def as_client(
 
     A client that holds users' code is frozen as it is now, with its sampler if that is asked for.
     """
+    client = as_numpyro(client)
     if not isinstance(client, Distribution):
         return _from_function(client, reference)
     _check_space(client, reference)
@@ -128,9 +133,11 @@ def _refuse_draws(site: dict[str, Any]) -> None:
 
 def _check_space(client: Distribution, reference: Distribution) -> None:
     if client.event_shape != reference.event_shape:
-        raise ValueError(wrong_event_shape(client, reference.event_shape))
+        hint = f" Or pass, {FOR_GUIDES}." if hasattr(reference.support, "shapes") else ""
+        raise ValueError(wrong_event_shape(client, reference.event_shape) + hint)
     if client.support is None or constraints.is_dependent(client.support):
         return
+    _warn_if_unconstrained(client, reference)
     if client.is_discrete != reference.is_discrete:
         kinds = ("continuous", "discrete")
         raise ValueError(
@@ -145,3 +152,17 @@ def _check_space(client: Distribution, reference: Distribution) -> None:
                 f"Expected a client on the reference's {expected} outcomes; got {got}. "
                 "List every outcome in both, with probability 0 where the client has none."
             )
+
+
+def _warn_if_unconstrained(client: Distribution, reference: Distribution) -> None:
+    """Warn of a client that looks like a guide's `get_posterior`, against constrained sites."""
+    supports = getattr(reference.support, "supports", {})  # A model's prior has them.
+    bounded = [name for name, support in supports.items() if not is_real(support)]
+    if bounded and is_real(client.support):
+        warn(
+            f"The reference's site {bounded[0]!r} is constrained, and this "
+            f"{type(client).__name__} is not. If it is a guide's get_posterior, its coordinates "
+            "are not the model's, and the release will be wrong. Pass "
+            "model.from_guide(guide, params) in its place.",
+            UtilityWarning,
+        )

@@ -7,6 +7,7 @@ part of a reference is checked here, in NumPy, however little weight it has in a
 from collections.abc import Iterator
 from typing import Any
 
+import jax
 import numpy as np
 import numpyro.distributions as dist
 from numpy.typing import NDArray
@@ -49,6 +50,18 @@ def mismatch_in(reference: Distribution) -> str | None:
         return next(_mismatches(reference), None)
 
 
+def inexact_inverse(tree: Any) -> str | None:
+    """Why MCMC must refuse a reference that holds this FlowJAX object, or None."""
+    from flowjax.bijections import NumericalInverse
+
+    def is_numerical(node: Any) -> bool:
+        return isinstance(node, NumericalInverse)
+
+    if any(map(is_numerical, jax.tree.leaves(tree, is_leaf=is_numerical))):
+        return "its flow is inverted numerically, so its draws follow its density only roughly"
+    return None
+
+
 def _mismatches(node: Any) -> Iterator[str]:
     """The reasons in a distribution, a transform or a container of them, innermost first."""
     if isinstance(node, Distribution | Transform):
@@ -68,6 +81,8 @@ def _mismatches(node: Any) -> Iterator[str]:
             yield from _mismatches(item)
     elif type(node) is dict:
         yield from _mismatches(list(node.values()))
+    elif type(node).__module__.startswith("flowjax.") and (reason := inexact_inverse(node)):
+        yield reason
 
 
 def _own_mismatches(part: Distribution | Transform, fields: dict[str, Any]) -> Iterator[str]:

@@ -1,4 +1,4 @@
-"""Public metrics: Euclidean distance after whitening by the reference, or after a given map."""
+"""Public metrics: Euclidean distance after whitening, after a given map, or between directions."""
 
 from collections.abc import Callable
 
@@ -66,11 +66,14 @@ class GivenMetric:
     """A caller's embedding, centred and scaled as a whole, which moves no optimum.
 
     Args:
-        function: From points, one along the first axis, to a row of numbers for each.
+        function: From points, one along the first axis, to a row of numbers for each. Or
+            "cosine", which stands for `directions`.
         values: Finite draws from the reference.
     """
 
-    def __init__(self, function: Callable[[NDArray], ArrayLike], values: NDArray) -> None:
+    def __init__(self, function: Callable[[NDArray], ArrayLike] | str, values: NDArray) -> None:
+        if isinstance(function, str):
+            function = _named(function, values)
         if not callable(function):
             raise TypeError(
                 "Expected metric to be a function from points to their embeddings, such as "
@@ -103,6 +106,31 @@ class GivenMetric:
                 f"got shape {embeddings.shape}."
             )
         return embeddings.reshape(len(values), -1)
+
+
+def directions(points: NDArray) -> NDArray:
+    """Flat points scaled to length 1, so that a squared distance is 2 − 2·(cosine similarity).
+
+    A NaN counts as 0. A zero vector stays at 0, which is equally far from every direction.
+    """
+    rows = np.nan_to_num(points.reshape(len(points), -1).astype(float))
+    largest = np.abs(rows).max(axis=1, keepdims=True)
+    rows /= np.where(largest > 0, largest, 1.0)  # Squares can then neither overflow nor vanish.
+    return rows / np.maximum(np.linalg.norm(rows, axis=1, keepdims=True), 1.0)
+
+
+def _named(name: str, values: NDArray) -> Callable[[NDArray], NDArray]:
+    if name != "cosine":
+        raise ValueError(
+            'Expected metric to be "cosine", or a function from points to their embeddings; '
+            f"got {name!r}. For plain Euclidean distance, pass lambda points: points."
+        )
+    if values[0].size == 1:
+        raise ValueError(
+            'Expected points of two or more coordinates for metric="cosine"; got single numbers, '
+            "of which it would see only the sign. Leave out metric."
+        )
+    return directions
 
 
 def _without_wild_tails(rows: NDArray) -> NDArray:

@@ -1,0 +1,1 @@
+"""Fitted guides as distributions over a model's sites. `fitted.py` is the way in."""
