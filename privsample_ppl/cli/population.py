@@ -8,6 +8,8 @@ from privsample_ppl.cli.output import announce_shuffled, check_outputs, emit, em
 if TYPE_CHECKING:
     import pandas as pd
 
+    from privsample_ppl.population.estimate import Estimate
+
 _SHOWN_CORRELATIONS = 20
 
 
@@ -20,13 +22,7 @@ def register(commands: Any) -> None:
         "This spends no budget.",
     )
     _add_inputs(parser)
-    parser.add_argument("--level", type=float, default=0.9, help="of the intervals (default: 0.9)")
-    parser.add_argument("--output", metavar="FILE", help="write all estimates, as CSV")
-    parser.add_argument("--synthetic", metavar="FILE", help="write corrected rows, as CSV")
-    parser.add_argument(
-        "--synthetic-rows", type=int, metavar="N", help="default: as many as there are releases"
-    )
-    parser.add_argument("--plot", metavar="FILE", help="draw each column: .png, .svg or .pdf")
+    add_report_flags(parser)
     parser.set_defaults(run=_estimate)
 
     parser = commands.add_parser(
@@ -53,24 +49,45 @@ def _add_inputs(parser: argparse.ArgumentParser) -> None:
     )
 
 
-def _estimate(args: argparse.Namespace) -> None:
-    inputs = [*args.releases, args.mechanism_file]
+def add_report_flags(parser: argparse.ArgumentParser) -> None:
+    """Add the flags that say what to write of an estimate."""
+    parser.add_argument("--level", type=float, default=0.9, help="of the intervals (default: 0.9)")
+    parser.add_argument("--output", metavar="FILE", help="write all estimates, as CSV")
+    parser.add_argument("--synthetic", metavar="FILE", help="write corrected rows, as CSV")
+    parser.add_argument(
+        "--synthetic-rows", type=int, metavar="N", help="default: as many as there are releases"
+    )
+    parser.add_argument("--plot", metavar="FILE", help="draw each column: .png, .svg or .pdf")
+
+
+def check_report_flags(args: argparse.Namespace, inputs: list[str]) -> None:
+    """Refuse bad flags, and outputs that would replace an input, before the slow work begins."""
     check_outputs(inputs, args.output, args.synthetic, plot=args.plot)
     if not 0 < args.level < 1:
         raise ValueError(f"Expected --level between 0 and 1, such as 0.95; got {args.level:g}.")
-
-    from privsample_ppl import tables
-    from privsample_ppl.errors import whole_number
-    from privsample_ppl.population.estimate import MAX_SYNTHETIC
-    from privsample_ppl.progress import status
-    from privsample_ppl.tables.writing import as_csv
-
     if args.synthetic_rows is not None:
+        from privsample_ppl.errors import whole_number
+        from privsample_ppl.population.estimate import MAX_SYNTHETIC
+
         whole_number("--synthetic-rows", args.synthetic_rows, 1, MAX_SYNTHETIC)
         if args.synthetic is None:
             raise ValueError("Expected --synthetic FILE with --synthetic-rows. Name the file.")
+
+
+def _estimate(args: argparse.Namespace) -> None:
+    check_report_flags(args, [*args.releases, args.mechanism_file])
+
+    from privsample_ppl import tables
+
     mechanism = tables.load(args.mechanism_file)
-    estimate = mechanism.estimate(args.releases, client_column=args.client_column, progress=True)
+    report(mechanism.estimate(args.releases, client_column=args.client_column), args)
+
+
+def report(estimate: "Estimate", args: argparse.Namespace) -> None:
+    """Print an estimate's summary, and write the files that the flags name."""
+    from privsample_ppl.progress import status
+    from privsample_ppl.tables.writing import as_csv
+
     with status("Summarising"):
         summary = estimate.summary(args.level)
         if args.output is not None:
@@ -82,9 +99,10 @@ def _estimate(args: argparse.Namespace) -> None:
 
             emit_figure(estimate.plot(figure=Figure(layout="constrained")), args.plot)
     _show(summary)
+    plain = " `released` is what plain averages give, and leans toward `public`."
     say(
         f"From {estimate.num_releases:,} releases. `low` and `high` end a {100 * args.level:g}% "
-        "interval. `released` is what plain averages give, and leans toward `public`."
+        f"interval.{plain if 'released' in summary else ''}"
     )
     if estimate.doubts:
         say("Read the warnings above before you rely on these estimates.")

@@ -19,6 +19,7 @@ from privsample_ppl.pools.suggestions import Suggestions
 from privsample_ppl.population import tuning
 from privsample_ppl.population.fingerprint import fingerprint
 from privsample_ppl.population.mechanism_file import FORMAT, StoredSpace, as_file
+from privsample_ppl.population.polls import Poll
 from privsample_ppl.population.received import Received, look_up
 from privsample_ppl.population.space import Space
 from privsample_ppl.population.suggestions import KernelSuggestions
@@ -141,9 +142,18 @@ class PopulationMechanism(Mechanism):
         """
         from privsample_ppl.population.estimate import Estimate
 
-        band, samples = self._pool_band, self.guarantee.num_samples
+        received = self._received(releases)
+        received.check_any()
+        poll = Poll.of_kernel(self._kernel, self._pool_band, received.indices)
+        seen = np.flatnonzero(poll.counts)
         return Estimate(
-            self._space, self._kernel, band, samples, self._received(releases), progress
+            self._space,
+            [poll],
+            self.guarantee.num_samples,
+            released=(self._kernel.candidates[seen], poll.counts[seen] / len(received.indices)),
+            left_out=+received.left_out,
+            doubts=list(received.doubts()),
+            progress=progress,
         )
 
     def likelihood(self, releases: Any, rows: Any = None) -> "Likelihood":

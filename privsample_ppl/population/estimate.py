@@ -1,7 +1,7 @@
 """What the analyst gets: the population as weighted rows, and any statistic of it."""
 
 import itertools
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
@@ -13,18 +13,18 @@ from privsample_ppl.errors import UtilityWarning, real_number, warn, whole_numbe
 from privsample_ppl.population import statistics
 from privsample_ppl.population.doubts import doubts_of_fit
 from privsample_ppl.population.fitting import fit_population
-from privsample_ppl.population.kernel import Kernel
-from privsample_ppl.population.received import Received
-from privsample_ppl.population.space import Space, evenly
+from privsample_ppl.population.polls import Poll
+from privsample_ppl.population.space import Space
 from privsample_ppl.population.statistics import Statistic
 from privsample_ppl.population.summary import usual_statistics
-from privsample_ppl.privacy.band import Band
 from privsample_ppl.progress import status
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 MAX_SYNTHETIC = 5_000_000
+
+_PUBLIC_ROWS = 2**15  # draws from the reference, for the summary's `public` column
 
 Quantity = str | Callable[[Any], Any]
 
@@ -54,53 +54,56 @@ class Estimate:
     def __init__(
         self,
         space: Space,
-        kernel: Kernel,
-        band: Band,
-        num_samples: int,
-        received: Received,
-        progress: bool | None,
+        polls: Sequence[Poll],
+        num_samples: int = 1,
+        released: tuple[NDArray, NDArray] | None = None,
+        left_out: Mapping[str, int] | None = None,
+        doubts: Sequence[str] = (),
+        progress: bool | None = None,
     ) -> None:
-        received.warn()
-        self._space, self._has_blanks = space, kernel.coordinates.has_blanks
         with status("Estimating", progress) as task:
-            self._rows, self._weights, errors = fit_population(
-                space, kernel, band, num_samples, received.indices, task.enter
+            fit = fit_population(space, polls, num_samples=num_samples, report=task.enter)
+        if fit.errors is None:
+            raise ValueError(
+                "Expected at least one answer; got none. Estimate once some have come."
             )
-        self._errors, self.num_releases = errors.draws, len(received.indices)
-        indices, counts = np.unique(received.indices, return_counts=True)
-        public = space.rows(np.random.default_rng(1), len(self._rows))
-        self._views = {
-            "public": (public, np.full(len(public), 1 / len(public))),
-            "released": (kernel.candidates[indices], counts / counts.sum()),
-            "corrected": (self._rows, self._weights),
-        }
-        self.left_out = dict(+received.left_out)
-        clients = self.num_releases // num_samples
-        own = list(doubts_of_fit(space.columns, public, self._rows, self._weights, errors, clients))
-        self.doubts = (*received.doubts(), *own)
-        for doubt in own:
+        self._space, self._fit, self._errors = space, fit, fit.errors.draws
+        self._rows, self._weights = fit.rows, fit.weights
+        self.num_releases = int(sum(np.sum(poll.counts) for poll in polls))
+        self.left_out = dict(left_out or {})
+
+        public = space.public_rows
+        if space.margins is None:
+            public = space.rows(np.random.default_rng(1), _PUBLIC_ROWS)
+        self._views: dict[str, tuple[NDArray, NDArray]] = {}
+        if public is not None:
+            self._views["public"] = public, np.full(len(public), 1 / len(public))
+        if released is not None:
+            self._views["released"] = released
+        self._views["corrected"] = fit.rows, fit.weights
+
+        own = doubts_of_fit(space, fit, fit.errors, public, self.num_releases // num_samples)
+        self.doubts = (*doubts, *space.doubts, *own)
+        for doubt in self.doubts:
             warn(doubt, UtilityWarning)
 
     def summary(self, level: float = 0.9) -> pd.DataFrame:
         """Means, quantiles, shares and correlations: public, as released, and corrected.
 
-        It is what `privsample estimate` prints, as a DataFrame.
+        It is what `privsample estimate` prints, as a DataFrame. A study has no `released` column,
+        and a `public` one only if it was given public rows.
         """
-        found = {
-            name: usual_statistics(self._space.columns, self._has_blanks, *view)
-            for name, view in self._views.items()
-        }
-        intervals = list[Interval]()
-        while block := [each for _, each in itertools.islice(found["corrected"], 256)]:
-            intervals += self._intervals(block, level)
-        table = pd.DataFrame(
-            {
-                name: {key: each.value for key, each in found[name]}
-                for name in ("public", "released")
-            }
-        )
+        corrected, keys, intervals = self._usual("corrected"), [], []
+        while block := dict(itertools.islice(corrected, 256)):
+            keys += block
+            intervals += self._intervals(list(block.values()), level)
+        index = pd.MultiIndex.from_tuples(keys, names=["column", "statistic"])
+        table = pd.DataFrame(index=index)
+        for name in list(self._views)[:-1]:
+            values = {key: each.value for key, each in self._usual(name)}
+            table[name] = [values.get(key, np.nan) for key in keys]
         table[list(Interval._fields)] = intervals
-        return table.rename_axis(["column", "statistic"])
+        return table
 
     def mean(self, quantity: Quantity, level: float = 0.9) -> Interval:
         """The mean of a quantity. That of a condition is the share of rows that meet it."""
@@ -112,8 +115,12 @@ class Estimate:
         return self._intervals([found], level)[0]
 
     def correlation(self, first: Quantity, second: Quantity, level: float = 0.9) -> Interval:
-        """Pearson's correlation of two quantities."""
+        """Pearson's correlation of two quantities, or NaN for columns that never meet in a row."""
         found = statistics.correlation(self._weights, self._values(first), self._values(second))
+        names = [each.name for each in self._space.columns]
+        pair = tuple(sorted(names.index(each) for each in (first, second) if isinstance(each, str)))
+        if pair in self._space.unseen_pairs:
+            return Interval(np.nan, np.nan, np.nan)
         return self._intervals([found], level)[0]
 
     def synthetic(self, count: int | None = None) -> Any:
@@ -123,8 +130,8 @@ class Estimate:
         `count` is at most 5,000,000.
         """
         count = self.num_releases if count is None else count
-        chosen = evenly(self._weights, whole_number("count", count, 1, MAX_SYNTHETIC))
-        return self._space.shown(self._rows[np.random.default_rng(0).permutation(chosen)])
+        count = whole_number("count", count, 1, MAX_SYNTHETIC)
+        return self._space.shown(self._fit.draw(np.random.default_rng(0), count))
 
     def to_arviz(self, **quantities: Quantity) -> Any:
         """Independent draws of the means of these quantities, or else of every mean and share."""
@@ -136,13 +143,10 @@ class Estimate:
                 for name, each in quantities.items()
             }
         else:
-            usual = usual_statistics(
-                self._space.columns, self._has_blanks, *self._views["corrected"]
-            )
             found = {
                 f"{column}: {name}".replace("/", "∕"): each  # NetCDF reads a slash as a path.
-                for (column, name), each in usual
-                if name.startswith(("mean", "share", "missing"))
+                for (column, name), each in self._usual("corrected")
+                if name.startswith(("mean", "share", "missing", "asked"))
             }
         errors = self._errors_of(found.values())
         draws = {
@@ -156,6 +160,9 @@ class Estimate:
         from privsample_ppl.population.plot import plot
 
         return plot(self._space.columns, self._views, figure)
+
+    def _usual(self, view: str) -> Iterator[tuple[tuple[str, str], Statistic]]:
+        return usual_statistics(self._space, np.isnan(self._rows), *self._views[view])
 
     def _values(self, quantity: Quantity) -> NDArray:
         columns = self._space.columns

@@ -1,76 +1,160 @@
-"""Fitting the population to the releases, as weighted rows, in two stages.
+"""Fitting the population to the answers, as weighted rows, in stages.
 
-Weights on few rows are noisy, and that noise pulls a fit toward the reference. So a first fit only
-says where to look. The second is made on rows that were chosen by it, and weigh about the same.
+Rows that were drawn for one model can stand only for models near it. So each stage goes as far as
+its rows allow, and the next draws new rows there. The last has more rows, and gives the errors.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
 
 import numpy as np
 from numpy.typing import NDArray
-from scipy.special import softmax
 
-from privsample_ppl.population.kernel import Kernel
-from privsample_ppl.population.space import Space
-from privsample_ppl.population.terms import Terms
-from privsample_ppl.population.tilt import Errors, Tilt
-from privsample_ppl.privacy.band import Band
+from privsample_ppl.population.bases import FlatBase, Particles, ReferenceBase
+from privsample_ppl.population.polls import Poll, PooledLaw
+from privsample_ppl.population.priors import WeightPrior, carried, inverse_factor
+from privsample_ppl.population.space import Space, evenly
+from privsample_ppl.population.tilt import Linearised, Tilt
+from privsample_ppl.population.uncertainty import Errors, errors_of_fit
 
-_ROWS = 2**13, 2**15  # the fewest and the most in the second stage
-_ENTRIES = 2**23  # of the kernel at the top of the band, as far as those limits allow
-_OFFERS = 8  # rows that are drawn for each one that the second stage keeps
-_PAIRS = 900  # interaction terms
+_FEW_ROWS, _ROWS, _MOST_ROWS = 2**12, 2**13, 2**15
+_FEW_PAIRS, _PAIRS = 200, 900  # products among the terms
+_MAX_STAGES = 8  # of one size
+_SETTLED = 0.7  # A stage that thins its rows by less than this share of the limit is the last.
+_MANY_ANSWERS = 100_000  # More answers than this get no more rows, and so cost no more.
+
+
+@dataclass(frozen=True, eq=False)
+class Fit:
+    """A population as weighted rows.
+
+    Attributes:
+        states: The rows' states, by the space's margins if it has any.
+        pair_doubts: For each two columns, the posterior variance of their joint effect.
+        distance: The Kullback-Leibler divergence from a reference whose rows cannot be moved.
+        errors: How far it may be from the truth. A rough fit has None.
+    """
+
+    rows: NDArray
+    states: NDArray
+    weights: NDArray
+    pair_doubts: NDArray
+    distance: float
+    errors: Errors | None
+
+    def draw(self, random: np.random.Generator, count: int) -> NDArray:
+        """`count` rows in random order, each as often as its weight calls for."""
+        return self.rows[random.permutation(evenly(self.weights, count))]
 
 
 def fit_population(
     space: Space,
-    kernel: Kernel,
-    band: Band,
-    num_samples: int,
-    indices: NDArray,
-    report: Callable[[str], object],
-) -> tuple[NDArray, NDArray, Errors]:
-    """Rows, their weights in the population, and the errors of those."""
-    random = np.random.default_rng(0)
-    size = int(np.clip(_ENTRIES / band.alpha / len(kernel.candidates), *_ROWS))
+    polls: Sequence[Poll],
+    *,
+    is_rough: bool = False,
+    num_samples: int = 1,
+    report: Callable[[str], object] = lambda stage: None,
+) -> Fit:
+    """The population that best explains the polls, to which each client gave `num_samples` answers.
 
-    def draw(count: int) -> NDArray:
-        return kernel.completed(space.support(random, count), random.random(count))
-
-    def tilt_on(rows: NDArray, base: NDArray) -> Tilt:
-        law = kernel.law(rows, band)
-        return Tilt(law, law.counts(indices), terms, terms(rows), base)
-
-    report("first fit")
-    rows = draw(_ROWS[0])
-    terms = Terms(rows, space.nominal, _PAIRS)
-    first = tilt_on(rows, np.ones(len(rows)))
-    theta, variances = first.fit(0 * terms.variances, terms.variances, 2)
-
-    report("choosing rows")
-    offers = np.concatenate([draw(size) for _ in range(_OFFERS)])
-    logs = [terms(block) @ theta.astype(np.float32) for block in np.array_split(offers, 64)]
-    chosen, base = _priority_sample(softmax(np.concatenate(logs, dtype=float)), size, random)
-
-    report("second fit")
-    second = tilt_on(offers[chosen], base)
-    theta, variances = second.fit(theta, variances, 6)
-
-    report("intervals")
-    errors = second.errors(theta, variances, space.public_clients, num_samples)
-    return offers[chosen], second.weights(theta), errors
-
-
-def _priority_sample(
-    wanted: NDArray, size: int, random: np.random.Generator
-) -> tuple[NDArray, NDArray]:
-    """Distinct indices by priority (Duffield, Lund and Thorup, 2007), and unbiased weights.
-
-    A fifth of them ignore `wanted`, in case the first fit was wrong. A small change in `wanted`
-    changes few of them.
+    A rough fit is quicker, and good enough to plan a round. It needs no answers at all.
     """
-    wanted = wanted + 0.25 / len(wanted)
-    priorities = wanted / (1 - random.random(len(wanted)))
-    threshold = np.partition(priorities, -size - 1)[-size - 1]
-    chosen = np.flatnonzero(priorities > threshold)
-    return chosen, np.maximum(1, threshold / wanted[chosen])
+    search = _Search(space, [poll for poll in polls if np.any(poll.counts)])
+    if not search.polls:
+        return search.fit(None)
+    report("first fit")
+    if space.margins is None:
+        search.settle(_ROWS, _FEW_PAIRS)
+    else:
+        search.settle(_FEW_ROWS, 0)
+        report("fitting pairs")
+        search.settle(_ROWS, _PAIRS)
+    if is_rough:
+        return search.fit(None)
+    report("last fit")
+    linearised = search.finish()
+    report("intervals")
+    parts = search.tilt, search.terms, search.theta, search.prior, search.particles
+    return search.fit(errors_of_fit(*parts, linearised, num_samples))
+
+
+class _Search:
+    """The state of a fit between its stages."""
+
+    tilt: Tilt
+
+    def __init__(self, space: Space, polls: Sequence[Poll]) -> None:
+        random = np.random.default_rng(0)
+        self.polls, self._is_flat = polls, space.margins is not None
+        self._base = FlatBase(space, random) if self._is_flat else ReferenceBase(space, random)
+        self.terms = self._base.terms
+        self.theta, self.prior = np.zeros(len(self.terms)), WeightPrior.default(self.terms)
+        self.particles = self._base.particles(self.terms.model(self.theta), _ROWS, None)
+        self._information: NDArray | None = None
+
+    def settle(self, num_rows: int, num_pairs: int) -> None:
+        """Run stages of one size, until one finds the mode well within the reach of its rows."""
+        for _ in range(_MAX_STAGES):
+            self._begin_stage(num_rows, num_pairs)
+            information = self.tilt.linearised(self.theta).information
+            self._improve(information)
+            if self.tilt.thinning(self.theta) < 1:
+                self._improve(information)
+            if self.tilt.thinning(self.theta) < _SETTLED:
+                return
+
+    def finish(self) -> Linearised:
+        """Run the last stage, on so many rows that their noise is small beside the answers'."""
+        law = self.tilt.law
+        answers = min(law.counts.sum(), _MANY_ANSWERS)
+        wanted = answers * np.sqrt(law.sharpness(self.particles.weights)) / 3
+        self._begin_stage(int(np.clip(wanted // 2048 * 2048, _ROWS, _MOST_ROWS)), _PAIRS)
+        rough = self.tilt.linearised(self.theta, _FEW_ROWS).information
+        self.theta = self.tilt.mode(self.theta, rough, self.prior.variances)
+        linearised = self.tilt.linearised(self.theta)
+        for _ in range(2):
+            self._improve(linearised.information)
+        return linearised
+
+    def fit(self, errors: Errors | None) -> Fit:
+        """The result so far."""
+        terms = self.terms
+        variances = self.prior.pair_scale * terms.pair_variances
+        if self._information is not None:
+            factor = inverse_factor(self._information, self.prior.variances)[terms.num_fixed :]
+            known = terms.as_matrix((factor**2).sum(axis=1))
+            variances = np.where(known > 0, known, variances)
+        factors, count = terms.effects.factors, len(terms.effects.tables)
+        scatters = np.eye(count)[:, terms.effects.owners[factors]] * terms.scatters[factors]
+        return Fit(*self.particles, scatters @ variances @ scatters.T, self._base.distance, errors)
+
+    def _begin_stage(self, num_rows: int, num_pairs: int) -> None:
+        """Draw rows for the model so far, and choose the products that the answers call for."""
+        old, theta, is_first = self.terms, self.theta, self._information is None
+        if not is_first or num_rows != len(self.particles.rows):
+            self.particles = self._base.particles(old.model(theta), num_rows, self.particles)
+        rows, states, weights = self.particles
+        if not is_first:
+            del self.tilt  # Two stages' arrays need not be held at once.
+        law = PooledLaw(self.polls, rows)
+        if self._is_flat:
+            old, theta = old.recentred(theta, states, weights)
+        # A product that is left out would get about its prior's variance times its gradient.
+        factors = old.effects.factor_values(states) - old.centres[old.effects.factors, None]
+        slopes = (factors * law.log_likelihood(weights)[1]) @ factors.T
+        guesses = np.minimum(np.abs(self.prior.pair_scale * old.pair_variances * slopes), 1)
+        held = 2 * np.abs(old.as_matrix(theta[old.num_fixed :]))
+        new = old.with_pairs(num_pairs, np.maximum(guesses, held) ** 2)
+        self.terms, self.prior = new, self.prior.carried(old, new)
+        self.theta = carried(theta, old, new, np.zeros(len(new)))
+        # The rows were drawn with the products that are now dropped, whose part must be undone.
+        logs = new.model(self.theta)(states) - old.model(theta)(states)
+        weights = weights * np.exp(logs - logs.max())
+        self.tilt = Tilt(law, new(states), weights / weights.sum(), self.theta)
+
+    def _improve(self, information: NDArray) -> None:
+        evidence = self.tilt.slope(self.theta) + information @ self.theta
+        self.prior = self.prior.learned(self.terms, information, evidence, 3)
+        self.theta = self.tilt.mode(self.theta, information, self.prior.variances)
+        self.particles = Particles(*self.particles[:2], self.tilt.weights(self.theta))
+        self._information = information

@@ -31,11 +31,15 @@ class Received:
     left_out: Counter[str] = field(default_factory=Counter)
     notes: Sequence[str] = ()
 
-    def warn(self) -> None:
-        """Refuse releases of which none can be used, and else warn of each doubt."""
+    def check_any(self) -> None:
+        """Refuse releases of which none can be used."""
         if not len(self.indices):
             got = "; ".join(f"{count:,} rows that {why}" for why, count in (+self.left_out).items())
             raise ValueError(f"Expected releases of this mechanism; got {got or 'none'}. {_REMEDY}")
+
+    def warn(self) -> None:
+        """Refuse releases of which none can be used, and else warn of each doubt."""
+        self.check_any()
         for doubt in self.doubts():
             warn(doubt, UtilityWarning)
 

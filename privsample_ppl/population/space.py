@@ -1,6 +1,6 @@
 """A reference, as the population mechanism and its analyst see it: rows of named cells."""
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
 from functools import cached_property
 from typing import Any
@@ -13,6 +13,7 @@ from privsample_ppl.clients.points.samples import Samples
 from privsample_ppl.clients.points.variables import Variable, flat, split
 from privsample_ppl.clients.reference import Reference, shares_of
 from privsample_ppl.population.kernel import Kernel
+from privsample_ppl.population.margins import Margin
 
 
 @dataclass(frozen=True)
@@ -23,6 +24,10 @@ class ReportedColumn:
         levels: The label of each cell, for a column whose shares are reported.
         is_nominal: Whether its levels have no order.
         scale, origin: A cell is reported as `origin + scale·cell`.
+        asked: For a follow-up, a function that says which of some rows were asked it.
+        option_of: For an option of a list, whose cells are 0 and 1, the list's name and its label.
+        is_numeric: Whether its levels are numbers, such as ratings, and so have a mean.
+        is_open_ended: Whether clients may lie beyond its first or last level, and count as that.
     """
 
     name: str
@@ -30,6 +35,10 @@ class ReportedColumn:
     is_nominal: bool = False
     scale: float = 1.0
     origin: float = 0.0
+    asked: Callable[[NDArray], NDArray] | None = field(default=None, compare=False)
+    option_of: tuple[str, str] | None = None
+    is_numeric: bool = False
+    is_open_ended: bool = False
 
     @property
     def has_order(self) -> bool:
@@ -48,9 +57,20 @@ class Space(Reference):
         kernel: The kernel, where a file has settled it.
         public_clients: Beyond what the tilt can express, the population is taken to differ from
             the reference as a sample of this size would.
+        doubts: Reasons not to trust an estimate that were found when the reference was made.
+        unseen_pairs: The indices, in order, of two columns that no public row holds together.
+        margins: Where there is no reference, the states of each column. An estimate then starts
+            from independent columns, and calls `cells` in place of `rows` and `support`.
+        public_states, public_rows: With margins, any public rows, as states (−1 if unknown) and as
+            cells. They give the estimate a head start.
     """
 
     kernel: Kernel | None = None
+    doubts: tuple[str, ...] = ()
+    unseen_pairs: frozenset[tuple[int, int]] = frozenset()
+    margins: tuple[Margin, ...] | None = None
+    public_states: NDArray | None = None
+    public_rows: NDArray | None = None
 
     def __init__(self, source: Reference) -> None:
         self._source, listed = source, source.listed()
@@ -130,6 +150,11 @@ class Space(Reference):
             moved = centre + np.sqrt(1 - width**2) * (cells - centre) + width * others
             rows[:, smooth] = np.clip(moved, cells.min(axis=0), cells.max(axis=0))
         return rows
+
+    def cells(self, states: NDArray, random: Generator) -> NDArray:
+        """Rows of cells in these states of the margins, which obey all declared rules."""
+        values = [each.values[own] for each, own in zip(self.margins or (), states.T, strict=True)]
+        return np.column_stack(values)
 
     def shown(self, rows: NDArray) -> Any:
         """Rows of cells, in the form in which the caller gives and gets values."""

@@ -1,13 +1,13 @@
 """The statistics that a summary reports for each kind of column."""
 
 import itertools
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator
 
 import numpy as np
 from numpy.typing import NDArray
 
 from privsample_ppl.population import statistics
-from privsample_ppl.population.space import ReportedColumn
+from privsample_ppl.population.space import ReportedColumn, Space
 from privsample_ppl.population.statistics import Statistic
 
 _QUANTILES = (0.1, 0.25, 0.5, 0.75, 0.9)
@@ -15,23 +15,48 @@ MAX_CORRELATED = 100  # columns
 
 
 def usual_statistics(
-    columns: Sequence[ReportedColumn], has_blanks: NDArray, rows: NDArray, weights: NDArray
+    space: Space, blanks: NDArray, rows: NDArray, weights: NDArray
 ) -> Iterator[tuple[tuple[str, str], Statistic]]:
-    """Each statistic of some weighted rows, under its column and its name."""
-    ordered = {}
-    for column, blank, cells in zip(columns, has_blanks, rows.T.copy(), strict=True):
-        name, values = column.name, column.reported(cells)
-        for code, label in column.levels.items():
-            yield (name, f"share of {label}"), statistics.mean(weights, 1.0 * (cells == code))
-        if blank:
-            yield (name, "missing share"), statistics.mean(weights, 1.0 * np.isnan(cells))
-        if not column.levels:
-            yield (name, "mean"), statistics.mean(weights, values)
-            yield (name, "sd"), statistics.spread(weights, values)
-            for level in _QUANTILES:
-                yield (name, f"{level:.0%} quantile"), statistics.quantile(weights, values, level)
+    """Each statistic of some weighted rows, under its column and its name.
+
+    `blanks` marks the missing cells of the estimate's own rows, which say what can be missing.
+    """
+    ordered, listed = {}, set[str]()
+    for index, (column, cells) in enumerate(zip(space.columns, rows.T.copy(), strict=True)):
+        name = column.name if column.option_of is None else column.option_of[0]
+        is_asked = np.ones(len(rows), bool) if column.asked is None else column.asked(rows)
+        found = list(_of_column(column, cells, is_asked, weights))
+        if name not in listed:  # The options of a list are asked, and missing, together.
+            if blanks[:, index].any():
+                found.append(("missing share", _share(weights, np.isnan(cells), is_asked)))
+            if column.asked is not None:
+                found.append(("asked share", statistics.mean(weights, 1.0 * is_asked)))
+        listed.add(name)
+        yield from (((name, label), each) for label, each in found)
         if column.has_order:
-            ordered[name] = values
+            ordered[index] = column.reported(cells)
     for one, other in itertools.combinations(ordered if len(ordered) <= MAX_CORRELATED else (), 2):
-        found = statistics.correlation(weights, ordered[one], ordered[other])
-        yield (one, f"correlation with {other}"), found
+        if (one, other) not in space.unseen_pairs and not (blanks[:, one] | blanks[:, other]).all():
+            key = space.columns[one].name, f"correlation with {space.columns[other].name}"
+            yield key, statistics.correlation(weights, ordered[one], ordered[other])
+
+
+def _of_column(
+    column: ReportedColumn, cells: NDArray, is_asked: NDArray, weights: NDArray
+) -> Iterator[tuple[str, Statistic]]:
+    if column.option_of is not None:
+        yield f"share of {column.option_of[1]}", statistics.mean(weights, cells)
+        return
+    for code, label in column.levels.items():
+        yield f"share of {label}", _share(weights, cells == code, is_asked)
+    values = column.reported(cells)
+    if column.is_numeric or not column.levels:
+        yield "mean", statistics.mean(weights, values)
+        yield "sd", statistics.spread(weights, values)
+    if not column.levels:
+        for level in _QUANTILES:
+            yield f"{level:.0%} quantile", statistics.quantile(weights, values, level)
+
+
+def _share(weights: NDArray, holds: NDArray, is_asked: NDArray) -> Statistic:
+    return statistics.mean(weights, np.where(is_asked, holds, np.nan))

@@ -1,103 +1,205 @@
-"""The ways in which a population may differ from the reference, and how large each may be.
+"""The ways in which a population may differ from its base, and how large each may be.
 
-The log of the ratio of the two is a weighted sum of these terms. The weights have normal priors.
+The log of the ratio of the two is a weighted sum of these terms. Its weights are called θ.
 """
+
+from dataclasses import dataclass, replace
+from functools import cached_property
 
 import numpy as np
 from numpy.typing import NDArray
 
-from privsample_ppl.population.coordinates import Coordinates
+from privsample_ppl.population.effects import Effects
+from privsample_ppl.population.log_linear import LogLinear
 
-# For each kind of term, the variance of its weights before the releases say more.
+# For each kind of term, the variance of its weights before the answers say more: where the base
+# resembles the population, and where it is flat.
 _VARIANCES = {
-    "level": 0.25,  # of a category
-    "shift": 0.25,  # a standardised number
-    "axis": 0.04,  # a principal axis of the numbers
-    "spread": 0.09,  # a number's square
-    "shape": 0.09,  # a bump at one of its quantiles
-    "pair": 0.25,  # a product of two levels or numbers
+    "level": (0.25, 2.0),  # of a category, or a number's blank
+    "rung": (0.09, 0.5),  # one of a few ordered levels
+    "spike": (0.09, 1.0),  # one value of a number
+    "shift": (0.25, 0.5),  # a number's normal score
+    "spread": (0.09, 0.25),  # half of its square
+    "shape": (0.06, 0.25),  # a ramp along it
+    "axis": (0.04, 0.04),  # a principal axis of the scores, in its own deviations
+    "pair": (0.25, 0.25),  # a product of two levels or scores
+    "head start": (0.25, 0.25),  # all that public rows say of single columns, or of pairs
 }
-_MAX_SHAPES = 400  # over all numbers
-_MAX_KNOTS = 17
+_PARTNERS = 12  # In a wider table, each column is taken to depend on about so many others.
+_MAX_AXES = 200
+_AXIS_RIDGE = 0.01  # Thinner axes than this show little but the width of the bins.
 
 
+def default_variances(kinds: NDArray, is_flat: bool) -> NDArray:
+    """The variance of the weight of a term of each of these kinds, before any answer."""
+    return np.array([_VARIANCES[kind][is_flat] for kind in kinds])
+
+
+def flat_pair_variance(effects: Effects) -> float:
+    """The same for a product of two levels, where the base has independent columns."""
+    return _VARIANCES["pair"][True] * min(1, _PARTNERS / len(effects.margins))
+
+
+@dataclass(frozen=True, eq=False)
 class Terms:
-    """All terms of single columns, and the `num_pairs` products that vary most among `rows`.
+    """In order: the effects, some sums of them, the head start's pairs if any, and the products.
 
     Attributes:
-        kinds, groups: For each term, the number of its kind and of its group within that.
-            A group holds the terms of one kind for one column, or for one pair of columns.
-        variances: For each term, the variance of its weight.
-        is_main: Whether it is a plain number or level of one column.
+        centres, scatters: The mean and the variance of each effect. A product of centred factors
+            leaves the two columns' own shares nearly as they are.
+        sums: Each column holds the weights of the effects in one further term.
+        pairs: For each product, the indices of its two factors among `effects.factors`.
+        public_clients: How many clients the base or the head start was learned from, or 0.
+        head_start: A model of the public rows, which is added to a flat base.
     """
 
-    def __init__(self, rows: NDArray, nominal: NDArray, num_pairs: int) -> None:
-        self._coordinates = coordinates = Coordinates(rows, nominal)
-        vectors, columns = coordinates(rows), coordinates.columns
-        identity, count = np.eye(len(columns)), coordinates.num_numbers
-        # Each term's kind, and its two columns.
-        names = [("shift", column, -1) for column in columns[:count]]
-        maps = [identity[:, :count]]
-        for column in np.unique(columns[count:]):
-            own = count + np.flatnonzero(columns[count:] == column)
-            maps.append(identity[:, own] @ _axes(vectors[:, own])[1])
-            names += [("level", column, -1)] * maps[-1].shape[1]
-        owners = np.array([column for _, column, _ in names])
-        products = _pairs((vectors @ np.hstack(maps)).var(axis=0), owners, num_pairs)
+    effects: Effects
+    centres: NDArray
+    scatters: NDArray
+    sums: NDArray
+    pairs: NDArray
+    public_clients: int
+    head_start: LogLinear | None = None
 
-        self._knots: dict[int, NDArray] = {}
-        if 0 < 2 * count <= _MAX_SHAPES:
-            variances, axes = _axes(vectors[:, :count])
-            maps.append(identity[:, :count] @ axes / np.sqrt(variances + 1e-3))
-            names += [("axis", -1, -1)] * len(variances)
-            steps = np.r_[0.01, 0.99, np.linspace(0, 1, min(_MAX_KNOTS, _MAX_SHAPES // count))]
-            # A column's last coordinate is its rank, if it has one.
-            for at in dict(zip(columns[:count], range(count), strict=True)).values():
-                self._knots[at] = np.unique(np.quantile(vectors[:, at], steps))
-                names += [("shape", columns[at], -1)] * len(self._knots[at])
-        names += [("spread", columns[at], -1) for at in self._knots]
-        names += [("pair", owners[one], owners[other]) for one, other in products]
-        self._products = np.r_[np.outer(list(self._knots), [1, 1]), products].astype(np.intp).T
-        self._map = np.hstack(maps)
+    @classmethod
+    def around(
+        cls,
+        effects: Effects,
+        states: NDArray,
+        public_clients: int,
+        head_start: LogLinear | None = None,
+    ) -> "Terms":
+        """Terms without products, centred on these rows."""
+        values = effects(states).astype(float)
+        centres, is_score = values.mean(axis=1), effects.kinds == "shift"
+        sums = np.zeros((len(values), 0))
+        if head_start is not None:
+            sums = head_start.mains.copy()[:, None]
+            sums[effects.factors, 0] += head_start.pairs @ centres[effects.factors]
+        elif public_clients and 1 < is_score.sum() <= _MAX_AXES:
+            variances, axes = np.linalg.eigh(np.cov(values[is_score]))
+            sums = np.zeros((len(values), len(axes)))
+            sums[is_score] = axes / np.sqrt(np.abs(variances) + _AXIS_RIDGE)
+        pairs = np.zeros((0, 2), np.intp)
+        return cls(effects, centres, values.var(axis=1), sums, pairs, public_clients, head_start)
 
-        kinds = np.array([kind for kind, _, _ in names])
-        self.kinds = np.unique(kinds, return_inverse=True)[1]
-        self.groups = np.unique(list(map(str, names)), return_inverse=True)[1]
-        self.is_main = np.isin(kinds, ["shift", "level"])
-        values = self._raw(rows)
-        self._centres, spreads = values.mean(axis=0), values.std(axis=0)
-        self._scales = np.maximum(1, spreads)
-        self.variances = np.array([_VARIANCES[kind] for kind in kinds])
-        # However many the pairs, together they change a row's weight by a factor of about e.
-        total = (self.variances * (spreads / self._scales) ** 2)[kinds == "pair"].sum()
-        self.variances[kinds == "pair"] /= max(1, total)
+    def __len__(self) -> int:
+        return self.num_fixed + len(self.pairs)
 
-    def __call__(self, rows: NDArray) -> NDArray:
-        """The terms of each row, in single precision."""
-        values = self._raw(rows)
-        values -= self._centres
-        values /= self._scales
+    @property
+    def num_fixed(self) -> int:
+        """How many terms come before the products."""
+        return sum(self.sums.shape) + (self.head_start is not None)
+
+    def __call__(self, states: NDArray) -> NDArray:
+        """The value of each term (across) in each row (down), in single precision."""
+        effects = self.effects(states) - self.centres.astype(np.float32)[:, None]
+        fixed = [effects, self.sums.T.astype(np.float32) @ effects]
+        if self.head_start is not None:
+            mains = self.head_start.mains - self.sums[:, 0]
+            logs = replace(self.head_start, mains=mains)(states)
+            fixed.append(logs[None] - logs.mean())
+        values = np.empty((len(states), len(self)), np.float32)
+        values[:, : self.num_fixed] = np.vstack(fixed, dtype=np.float32).T
+        factors = np.ascontiguousarray(effects[self.effects.factors].T)
+        for start in range(0, len(states), 512):  # Blocks of this size stay in the cache.
+            block, (first, second) = factors[start : start + 512], self.pairs.T
+            values[start : start + 512, self.num_fixed :] = block[:, first] * block[:, second]
         return values
 
-    def _raw(self, rows: NDArray) -> NDArray:
-        linear = (self._map.T @ self._coordinates(rows).T).astype(np.float32)
-        bumps = [
-            np.interp(linear[at], knots, peak)
-            for at, knots in self._knots.items()
-            for peak in np.eye(len(knots))
-        ]
-        products = linear[self._products[0]]
-        products *= linear[self._products[1]]
-        return np.ascontiguousarray(np.vstack([linear, *bumps, products], dtype=np.float32).T)
+    def model(self, theta: NDArray) -> LogLinear:
+        """The model whose log-weights are the head start's plus terms·θ."""
+        count, factors = len(self.centres), self.effects.factors
+        mains = theta[:count] + self.sums @ theta[count : sum(self.sums.shape)]
+        pairs = self.as_matrix(theta[self.num_fixed :])
+        mains[factors] -= pairs @ self.centres[factors]
+        if (start := self.head_start) is not None:
+            extra = theta[self.num_fixed - 1]
+            mains += start.mains + extra * (start.mains - self.sums[:, 0])
+            pairs += (1 + extra) * start.pairs
+        return LogLinear(self.effects, mains, pairs)
 
+    def as_matrix(self, numbers: NDArray) -> NDArray:
+        """One number for each product, in a symmetric matrix over the factors."""
+        matrix = np.zeros((len(self.effects.factors),) * 2)
+        matrix[tuple(self.pairs.T)] = numbers
+        return matrix + matrix.T
 
-def _axes(centred: NDArray) -> tuple[NDArray, NDArray]:
-    """The variance along each principal axis that has any, and those axes."""
-    variances, axes = np.linalg.eigh(centred.T @ centred / len(centred))
-    return variances[variances > 1e-6], axes[:, variances > 1e-6]
+    def recentred(
+        self, theta: NDArray, states: NDArray, weights: NDArray
+    ) -> tuple["Terms", NDArray]:
+        """The terms centred on these weighted rows, and the θ that gives the same model."""
+        values, factors = self.effects(states), self.effects.factors
+        centres = values @ weights
+        theta = theta.copy()
+        theta[factors] += (
+            self.as_matrix(theta[self.num_fixed :]) @ (centres - self.centres)[factors]
+        )
+        scatters = np.maximum(values**2 @ weights - centres**2, 0)
+        return replace(self, centres=centres, scatters=scatters), theta
 
+    def with_pairs(self, count: int, evidence: NDArray | float = 0.0) -> "Terms":
+        """The terms with the `count` products that are likely to matter most.
 
-def _pairs(variances: NDArray, owners: NDArray, count: int) -> NDArray:
-    """The pairs of terms from two columns that vary the most."""
-    pairs = np.argwhere(np.less.outer(owners, owners))
-    return pairs[np.argsort(-variances.round(4)[pairs].prod(axis=1), kind="stable")[:count]]
+        `evidence` holds, for each two factors, the square of the weight that their product seems
+        to have.
+        """
+        sizes = self._pair_scatters * (self.pair_variances + evidence)
+        pairs = np.argwhere(np.triu(self.pair_variances > 0))
+        # Machines differ in the last digits, and must still agree when they tune a kernel.
+        order = np.argsort(-np.log(sizes[tuple(pairs.T)] + 1e-30).round(2), kind="stable")
+        return replace(self, pairs=pairs[order[:count]])
+
+    @cached_property
+    def _pair_scatters(self) -> NDArray:
+        return np.outer(*[self.scatters[self.effects.factors]] * 2)
+
+    @cached_property
+    def pair_variances(self) -> NDArray:
+        """For each two factors, the default variance of their product's weight."""
+        owners, scales = self.effects.owners[self.effects.factors], self.effects.pair_scales
+        shape = np.outer(scales, scales) ** 2 * np.not_equal.outer(owners, owners)
+        if not self.public_clients:
+            return flat_pair_variance(self.effects) * shape
+        # However many the pairs, together they change a row's weight by a factor of about e.
+        variances = _VARIANCES["pair"][False] * shape
+        return variances / max(1, (variances * self._pair_scatters).sum() / 2)
+
+    @cached_property
+    def kinds(self) -> NDArray:
+        """The kind of each term."""
+        further = "axis" if self.head_start is None else "head start"
+        counts = [self.num_fixed - len(self.centres), len(self.pairs)]
+        return np.r_[self.effects.kinds, np.repeat([further, "pair"], counts)]
+
+    @cached_property
+    def columns(self) -> NDArray:
+        """The two columns of each term. Those of one column have it twice, and sums have −1."""
+        owners = self.effects.owners
+        further = np.full((self.num_fixed - len(owners), 2), -1)
+        return np.r_[np.c_[owners, owners], further, owners[self.effects.factors][self.pairs]]
+
+    @property
+    def is_main(self) -> NDArray:
+        """Whether each term is a plain level or score of one column."""
+        return np.isin(self.kinds, ["level", "shift"])
+
+    @cached_property
+    def variances(self) -> NDArray:
+        """The default variance of each term's weight."""
+        fixed = default_variances(self.kinds[: self.num_fixed], not self.public_clients)
+        return np.r_[fixed, self.pair_variances[tuple(self.pairs.T)]]
+
+    @cached_property
+    def least_variances(self) -> NDArray:
+        """What the public rows leave unknown of each weight, even if they are a fair sample."""
+        if not self.public_clients:
+            return np.zeros(len(self))
+        first, second = self.pairs.T
+        scales = (self.effects.pair_scales[first] * self.effects.pair_scales[second]) ** 2
+        before = default_variances(self.kinds[: self.num_fixed], True)
+        before = np.r_[before, flat_pair_variance(self.effects) * scales]
+        further = np.ones(self.num_fixed - len(self.centres))
+        scatters = np.r_[self.scatters, further, self._pair_scatters[first, second]]
+        # A number's ramps overlap, so each is far less certain alone than their sum is.
+        return (self.kinds != "shape") / (1 / before + self.public_clients * scatters)

@@ -11,7 +11,10 @@ import numpy as np
 from numpy.typing import NDArray
 
 from privsample_ppl.pools.sizes import MAX_POOL_UPPER
+from privsample_ppl.population.coordinates import Coordinates
+from privsample_ppl.population.effects import Effects
 from privsample_ppl.population.kernel import MAX_CANDIDATES, Kernel
+from privsample_ppl.population.margins import Binning
 from privsample_ppl.population.space import Space
 from privsample_ppl.population.terms import Terms
 from privsample_ppl.privacy import calibration
@@ -22,6 +25,7 @@ MAX_CELLS = 400_000  # of the list, so that a file can hold it
 
 _CLIENTS = 10_000  # to tune for, unless the budget names a number
 _ROWS = 2048  # draws from the reference that stand in for clients
+_PUBLIC_CLIENTS = 1000  # Any number says that the reference resembles the population.
 _PAIRS = 150  # interaction terms
 _PAIR_WEIGHT = 0.25  # of the error in pairs, beside that in single columns
 # A sharper kernel answers to detail of a row that the terms cannot express, and so biases the fit.
@@ -41,8 +45,13 @@ def tune(
     random = np.random.default_rng(0)
     rows = random.permutation(space.rows(random, _ROWS))
     trial = random.permutation(space.rows(random, 2 * _ROWS))
-    terms = Terms(rows, space.nominal, _PAIRS)
-    values = terms(rows)
+    binning = Binning(rows, space.nominal)
+    states = binning.states(rows)
+    Coordinates(rows, space.nominal)  # It refuses rows that are too wide, or that never vary.
+    terms = Terms.around(Effects(binning.margins, space.nominal), states, _PUBLIC_CLIENTS)
+    terms = terms.with_pairs(_PAIRS)
+    values = terms(states)
+    values -= values.mean(axis=0)
 
     def error(gamma: float, shape: tuple[float, ...]) -> float:
         band = bands[gamma]
