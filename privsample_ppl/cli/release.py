@@ -98,7 +98,8 @@ def _release_model(args: argparse.Namespace, ledger: Ledger | None) -> None:
 def _release(
     mechanism: "Mechanism", names: dict[str, Any], args: argparse.Namespace, ledger: Ledger | None
 ) -> "Release":
-    client, paying = names["client"], {"ledger": ledger, "client_ids": names.get("client_ids")}
+    client = names["client"]
+    paying: dict[str, Any] = {"ledger": ledger, "client_ids": names.get("client_ids")}
     options = {"method": args.method, "insecure_seed": args.insecure_seed, "shuffle": args.shuffle}
     if not sample_models.is_in_jax(mechanism):
         return mechanism.release(client, **options, **paying)

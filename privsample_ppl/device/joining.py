@@ -6,14 +6,14 @@ child process, and nothing that it does changes whether or when the answer is se
 
 import os
 import time
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 from pathlib import Path
 from typing import Any
 
 from privsample_ppl import files
 from privsample_ppl.device.connection import Connection
 from privsample_ppl.device.consent import agrees, open_ledger, printable, quote, tell
-from privsample_ppl.device.worker import Outcome, Worker
+from privsample_ppl.device.worker import PrivateResult, Worker
 from privsample_ppl.errors import ClientWarning, real_number, warn, warn_of_client
 from privsample_ppl.privacy.accounts import DEFAULT_ACCOUNT
 from privsample_ppl.privacy.band import Band
@@ -111,7 +111,7 @@ def _checked_source(source: Any, reading: Mapping[str, Any]) -> tuple[Any, bool]
             f"Expected options for reading one client's rows, among {_READING}; got {unknown[0]}."
         )
     if not isinstance(source, str | os.PathLike):
-        if source is None or isinstance(source, bytes | int | float):
+        if source is None or isinstance(source, bytes | int | float | Iterator):
             raise TypeError(f"Expected a table, or the path of a file; got {source!r:.80}.")
         return source, False
     path = Path(source)
@@ -159,20 +159,20 @@ def _answer(
     """Pay, draw, store and send. Until it has been sent, nothing is printed from this thread."""
     study = asked.record.study
     ledger.charge(asked.epsilon, [DEFAULT_ACCOUNT], f"study {study} at {connection.url}", study)
-    outcome = Outcome()
+    result = PrivateResult()
     try:
         with status(f"Answering after {delay:g} s"):
-            answer, outcome = _draw_on_time(asked, worker, delay)
+            answer, result = _draw_on_time(asked, worker, delay)
             # Stored only now: another process would send it as soon as it is there.
             stored = ledger.store_answer(study, StoredAnswer(connection.url, answer.to_json()))
             answer = _send(stored, connection)
     finally:
-        _warn_owner(outcome)
+        _warn_owner(result)
     tell(f"The answer was counted. Your ledger has ε = {ledger.left():.15g} left.")
     return answer
 
 
-def _draw_on_time(asked: Round, worker: Worker, delay: float) -> tuple[Answer, Outcome]:
+def _draw_on_time(asked: Round, worker: Worker, delay: float) -> tuple[Answer, PrivateResult]:
     """Return at a time that is fixed before any data are read."""
     question = asked.toss()
     # The server can make the lottery slow, so it is timed, once a first run has filled its caches.
@@ -183,11 +183,11 @@ def _draw_on_time(asked: Round, worker: Worker, delay: float) -> tuple[Answer, O
 
     reading_ends = time.monotonic() + _READING_SHARE * delay
     sending_starts = reading_ends + max((1 - _READING_SHARE) * delay, lottery_seconds)
-    outcome = worker.suggest(question, reading_ends)
+    result = worker.suggest(question, reading_ends)
     _sleep_until(reading_ends)
-    answer = asked.answer(question, outcome.suggestion)
+    answer = asked.answer(question, result.suggestion)
     _sleep_until(sending_starts)
-    return answer, outcome
+    return answer, result
 
 
 def _sleep_until(moment: float) -> None:
@@ -214,9 +214,9 @@ def _send(stored: StoredAnswer, connection: Connection) -> Answer:
     return Answer(ANSWER.parse(stored.text, "The stored answer"))
 
 
-def _warn_owner(outcome: Outcome) -> None:
-    for text in outcome.warnings:
+def _warn_owner(result: PrivateResult) -> None:
+    for text in result.warnings:
         warn(printable(text), ClientWarning)
-    if outcome.failure is not None:
-        reason = printable(outcome.failure)
+    if result.failure is not None:
+        reason = printable(result.failure)
         warn_of_client(f"Your data could not be used, so the answer is pure noise. {reason}")

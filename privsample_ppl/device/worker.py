@@ -31,8 +31,8 @@ _LIBRARIES = (  # for files with these suffixes: the module that reads them, and
 )
 
 
-class Outcome(NamedTuple):
-    """The private result of the child's work.
+class PrivateResult(NamedTuple):
+    """What came of the child's work.
 
     Attributes:
         suggestion: An array, or None if there is none.
@@ -67,14 +67,14 @@ class Worker:
     def prepare(self, source: Any, is_model: bool, reading: Mapping[str, Any]) -> bool:
         """Refuse bad options or a bad model. Return whether it defines its client too early."""
         # A table in memory stays packed until consent, since unpacking it could fail.
-        packed = source if isinstance(source, Path) else pickle.dumps(source)
+        packed = source if isinstance(source, Path) else _packed(source)
         return self._ask((packed, is_model, dict(reading)))
 
     def check_round(self, text: bytes) -> None:
         """Hand over the round, and refuse one that is about another model."""
         self._ask(text)
 
-    def suggest(self, question: int, deadline: float) -> Outcome:
+    def suggest(self, question: int, deadline: float) -> PrivateResult:
         """Let the child read the data until the deadline, then kill it. This never raises."""
         self._send(question)
         try:
@@ -82,7 +82,7 @@ class Worker:
         except queue.Empty:
             reply = "They were not ready in time. Give a longer --delay (delay= in Python)."
         self._kill()
-        return reply if isinstance(reply, Outcome) else Outcome(failure=reply)
+        return reply if isinstance(reply, PrivateResult) else PrivateResult(failure=reply)
 
     def __enter__(self) -> Self:
         return self
@@ -128,6 +128,20 @@ class _Inbox(queue.SimpleQueue):
         self.put(at_end())
 
 
+def _packed(table: Any) -> bytes | str:
+    """A table in memory as bytes, or else why one of its cells prevents that."""
+    try:
+        return pickle.dumps(table)
+    except Exception as error:
+        return f"{type(error).__name__}: {error}"
+
+
+def _unpacked(source: Path | bytes | str) -> Any:
+    if isinstance(source, str):
+        raise ValueError(source)
+    return source if isinstance(source, Path) else pickle.loads(source)
+
+
 def _write(pipe: IO[bytes], message: object) -> None:
     pickle.dump(message, pipe)
     pipe.flush()
@@ -162,19 +176,17 @@ def serve() -> None:
         warnings.simplefilter("always", ClientWarning)
         suggestion, failure = None, None
         try:
-            client = pickle.loads(source) if isinstance(source, bytes) else source
-            if model is not None:
-                client = model.client()
+            client = _unpacked(source) if model is None else model.client()
             suggestion = asked.suggest(client, question, **reading)
         except Exception as error:
             failure = str(error)[:_MAX_WARNING_LENGTH]
     texts = [str(each.message) for each in caught if each.category is ClientWarning]
     shown = tuple(text[:_MAX_WARNING_LENGTH] for text in texts[:_MAX_WARNINGS])
-    _write(replies, Outcome(suggestion, failure, shown))
+    _write(replies, PrivateResult(suggestion, failure, shown))
     os._exit(0)
 
 
-def _check_table(source: Path | bytes, reading: Mapping[str, Any]) -> None:
+def _check_table(source: Path | bytes | str, reading: Mapping[str, Any]) -> None:
     """Refuse what would fail whatever the table holds: its options, or a missing library."""
     from privsample_ppl.tables.reading import Options
     from privsample_ppl.tables.reading.formats.libraries import import_extra

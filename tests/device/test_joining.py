@@ -12,7 +12,7 @@ import pytest
 import privsample_ppl as ps
 from privsample_ppl.device import connection, joining
 from privsample_ppl.device.joining import join
-from privsample_ppl.device.worker import Outcome
+from privsample_ppl.device.worker import PrivateResult
 from privsample_ppl.privacy.ledger import Ledger
 
 
@@ -20,7 +20,7 @@ class MockWorker(contextlib.AbstractContextManager):
     """It keeps the device's clock too, which moves only when the device works or sleeps."""
 
     def __init__(self):
-        self.now, self.num_reads, self.work = 0.0, 0, lambda deadline: Outcome()
+        self.now, self.num_reads, self.work = 0.0, 0, lambda deadline: PrivateResult()
 
     def sleep(self, seconds):
         self.now += seconds
@@ -91,7 +91,7 @@ def test_an_answer_is_paid_for_before_the_data_are_read_and_stored_before_it_is_
         seen.append(ledger.stored_answer(collector.round["study"]).text.encode())
         write(b"HTTP/1.1 201 Created\r\n\r\n")
 
-    worker.work = lambda deadline: seen.append(ledger.spent()) or Outcome()
+    worker.work = lambda deadline: seen.append(ledger.spent()) or PrivateResult()
     collector.on_post = [acknowledge]
     run()
     assert seen == [4, *collector.posts]
@@ -143,16 +143,16 @@ def test_a_charge_without_an_answer_is_used_again_but_not_for_a_larger_epsilon(
     with pytest.raises(ValueError, match=r"needs 3\.5"):
         run()
     collector.ask_for(5)
-    worker.work = lambda deadline: Outcome()
+    worker.work = lambda deadline: PrivateResult()
     run()
     assert (len(collector.posts), ledger.spent()) == (1, 5)
 
 
 def test_of_two_joins_at_once_both_send_the_first_stored_answer(run, collector, ledger, worker):
     def join_meanwhile(deadline):
-        worker.work = lambda deadline: Outcome()
+        worker.work = lambda deadline: PrivateResult()
         run()
-        return Outcome()
+        return PrivateResult()
 
     worker.work = join_meanwhile
     assert [run().to_json().encode()] * 2 == collector.posts
@@ -160,7 +160,7 @@ def test_of_two_joins_at_once_both_send_the_first_stored_answer(run, collector, 
 
 
 def test_an_answer_that_cannot_be_stored_is_not_sent(run, collector, ledger, worker):
-    worker.work = lambda deadline: ledger.path.write_bytes(b"") or Outcome()
+    worker.work = lambda deadline: ledger.path.write_bytes(b"") or PrivateResult()
     with pytest.raises(ValueError, match="damaged"):
         run()
     assert collector.posts == []
@@ -189,7 +189,7 @@ def test_the_time_of_the_answer_depends_on_neither_the_child_nor_the_lottery(
         def work(deadline, share=share, suggestion=suggestion):
             starts.append(worker.now)
             worker.sleep(share * (deadline - worker.now))
-            return Outcome(suggestion)
+            return PrivateResult(suggestion)
 
         worker.work, collector.round["study"] = work, f"{number:032}"
         run(delay=10)
@@ -201,13 +201,15 @@ def test_the_answer_follows_the_childs_suggestion(run, collector, worker, tmp_pa
     collector.ask_for(20)
     ledger = Ledger(tmp_path / "large.db", 100)
     for number, direction in enumerate([(1, 0), (-1, 0), (0, 1), (0, -1)]):
-        worker.work = lambda deadline, direction=direction: Outcome(np.array(direction, float))
+        worker.work = lambda deadline, direction=direction: PrivateResult(
+            np.array(direction, float)
+        )
         collector.round["study"] = f"{number:032}"
         assert run(ledger=ledger).record.value @ direction > 0.3
 
 
 def test_a_warning_that_is_an_error_comes_only_after_the_answer(run, collector, worker):
-    worker.work = lambda deadline: Outcome(None, "A secret.\x1b")
+    worker.work = lambda deadline: PrivateResult(None, "A secret.\x1b")
     with pytest.raises(ps.ClientWarning, match=r"pure noise\. A secret\.\\x1b"):
         run()
     assert json.loads(collector.posts[0]).keys() == {
