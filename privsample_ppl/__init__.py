@@ -12,6 +12,7 @@ if TYPE_CHECKING:
     from privsample_ppl.clients.adapters.numpy_function import NumPyDensity
     from privsample_ppl.clients.in_jax.flat_top_gaussian import FlatTopGaussian
     from privsample_ppl.clients.points.samples import Samples
+    from privsample_ppl.device.joining import join
     from privsample_ppl.diagnostics.chains.diagnosis import diagnose
     from privsample_ppl.diagnostics.exact.divergences import divergence
     from privsample_ppl.distributions.private import ClippedDistribution, MixtureDistribution
@@ -23,6 +24,7 @@ if TYPE_CHECKING:
     from privsample_ppl.mechanisms.population import PopulationMechanism
     from privsample_ppl.privacy.band import Band
     from privsample_ppl.privacy.guarantee import Guarantee
+    from privsample_ppl.privacy.ledger import Ledger
     from privsample_ppl.privacy.notions import (
         ApproxLDP,
         FunctionalLDP,
@@ -45,6 +47,7 @@ _HOMES = {
     "FunctionalLDP": "privacy.notions",
     "GaussianLDP": "privacy.notions",
     "Guarantee": "privacy.guarantee",
+    "Ledger": "privacy.ledger",
     "MixtureDistribution": "distributions.private",
     "MixtureMechanism": "mechanisms.density",
     "Neighborhood": "universes",
@@ -62,6 +65,7 @@ _HOMES = {
     "UtilityWarning": "errors",
     "diagnose": "diagnostics.chains.diagnosis",
     "divergence": "diagnostics.exact.divergences",
+    "join": "device.joining",
 }
 _SUBPACKAGES = ("bayes", "diagnostics", "tables")
 
@@ -76,6 +80,7 @@ __all__ = [
     "FunctionalLDP",
     "GaussianLDP",
     "Guarantee",
+    "Ledger",
     "MixtureDistribution",
     "MixtureMechanism",
     "Neighborhood",
@@ -93,6 +98,7 @@ __all__ = [
     "UtilityWarning",
     "diagnose",
     "divergence",
+    "join",
 ]
 
 

@@ -47,7 +47,8 @@ def _no_reports_of_progress(monkeypatch):
 
 @pytest.fixture(autouse=True, scope="session")
 def _own_cache_folder(tmp_path_factory):
-    """Keep the command away from the cache of whoever runs the tests."""
+    """Keep the command away from the cache and the ledger of whoever runs the tests."""
     with pytest.MonkeyPatch.context() as patch:
         patch.setenv("XDG_CACHE_HOME", str(tmp_path_factory.mktemp("cache")))
+        patch.setenv("XDG_DATA_HOME", str(tmp_path_factory.mktemp("data")))
         yield

@@ -12,7 +12,16 @@ from collections.abc import Sequence
 from typing import NoReturn
 
 from privsample_ppl import __version__
-from privsample_ppl.cli import diagnose, examples, interrupts, population, release, serve, tables
+from privsample_ppl.cli import (
+    diagnose,
+    examples,
+    interrupts,
+    ledger,
+    population,
+    release,
+    serve,
+    tables,
+)
 from privsample_ppl.cli.output import say
 from privsample_ppl.progress import status
 
@@ -52,6 +61,7 @@ def _run(argv: Sequence[str] | None) -> int:
     tables.register(commands)
     population.register(commands)
     serve.register(commands)
+    ledger.register(commands)
     parser.set_defaults(owns_process=argv is None, shows_loading=True)
     args = parser.parse_args(argv)
 

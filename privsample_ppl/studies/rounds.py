@@ -20,6 +20,7 @@ from numpy.typing import NDArray
 from privsample_ppl import files
 from privsample_ppl.errors import ClientWarning, real_number, warn_of_client
 from privsample_ppl.privacy.guarantee import rounded_up
+from privsample_ppl.privacy.ledger import Ledger, pending_charge
 from privsample_ppl.privacy.randomness import Randomness
 from privsample_ppl.records import ShuffledRecord, digest
 from privsample_ppl.studies.formats import ANSWER, ROUND, AnswerRecord, RoundRecord
@@ -139,7 +140,15 @@ class Round:
         """Write the round as a JSON file, for devices to load."""
         files.write_atomically(path, self.to_json().encode())
 
-    def release(self, client: Any, *, insecure_seed: int | None = None, **reading: Any) -> Any:
+    def release(
+        self,
+        client: Any,
+        *,
+        insecure_seed: int | None = None,
+        ledger: Ledger | None = None,
+        client_ids: Any = None,
+        **reading: Any,
+    ) -> Any:
         """An answer that may be shared. Every call spends the budget again.
 
         A client whose data cannot be used answers too, and its owner gets a `ClientWarning`.
@@ -149,11 +158,17 @@ class Round:
                 table of many clients, gets a list of independent answers. Under a `ShuffledDP`
                 budget those are in secret random order.
             insecure_seed: Makes the release repeatable, and so not private. For tests only.
+            ledger: It is charged the pure ε before anything is drawn, or refuses the whole call.
+            client_ids: For the ledger: each client's public id, unless a table has a client column.
             reading: For a table, `client_column`, `row_per_client` and the other options for
                 reading, as in `TableMechanism.release`.
         """
         randomness = Randomness(insecure_seed)
         clients = self._subject.read(client, reading)
+        ids = client_ids if clients.ids is None else clients.ids
+        purpose = f"round {self.record.index} of study {self.record.study}"
+        charge = pending_charge(ledger, ids, len(clients.each), self.epsilon, purpose)
+        charge()
         answers, problems = [], []
         for start in range(0, len(clients.each), CLIENTS_AT_ONCE):
             turn = clients.each[start : start + CLIENTS_AT_ONCE]
