@@ -102,6 +102,13 @@ def test_an_export_that_pandas_has_read(save, kind):
     assert np.array_equal(ages[:, 0], [31, np.nan, 58], equal_nan=True)
 
 
+@pytest.mark.parametrize("kind", EXPORTS)
+def test_empty_lines_among_the_rows_of_the_header(save, kind):
+    rows, names, _, _ = EXPORTS[kind]
+    table = read_private(save([each for row in rows for each in (row, [])]), BY_ROW)
+    assert (table.sheet.header, table.num_clients) == (names, 3)
+
+
 def test_a_question_describes_its_column_and_finds_it(save):
     sheet = read_public(save(EXPORTS["qualtrics"][0]), BY_ROW).sheet
     assert sheet.columns[3].codebook.question == "Your age; in years?"

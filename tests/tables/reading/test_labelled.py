@@ -13,6 +13,7 @@ from numpy.testing import assert_array_equal
 
 from privsample_ppl.tables.reading import Options, limits, read_private
 from privsample_ppl.tables.reading.cells.distinct import DistinctCells
+from privsample_ppl.tables.reading.formats import spss
 from privsample_ppl.tables.values import ColumnType
 from tests.tables.two_steps import Reader
 
@@ -34,6 +35,12 @@ TYPES = {
     "seen": ColumnType("timestamp"),
 }
 EXPECTED = [[2, 0, -7274, 1709289005], [1, NAN, NAN, -347155200], [NAN, 1, 11687, NAN]]
+
+
+@pytest.fixture(autouse=True)
+def without_a_trial(monkeypatch):
+    """To start a process for each SPSS file would take most of these tests' time."""
+    monkeypatch.setattr(spss, "_crashes", lambda file, function: False)
 
 
 def write(path, version=118, **settings):
@@ -163,6 +170,16 @@ def test_limits_are_checked_before_any_row_is_read(tmp_path, file, monkeypatch, 
     monkeypatch.setattr(limits, "MAX_WIDTH", 3)
     with pytest.raises(ValueError, match="limit of 3 columns"):
         read_private(tmp_path / name, Options())
+
+
+def test_damage_that_crashes_the_library_is_an_error(tmp_path, file, monkeypatch):
+    monkeypatch.undo()
+    whole = write(tmp_path / "a.sav").read_bytes()
+    assert read_private(tmp_path / "a.sav", Options("id")).num_clients == 3
+    damaged = whole[:180] + b"G" + whole[181:]  # The first variable's type becomes a long text.
+    for content in (damaged, gzip.compress(damaged)):
+        with pytest.raises(ValueError, match="not a readable SPSS file"):
+            read_private(file(content, "b.sav"), Options())
 
 
 def test_the_missing_library_is_named(tmp_path, monkeypatch):

@@ -49,6 +49,8 @@ def _export_sheet(name: str, frame: pd.DataFrame, options: Options) -> Sheet | N
         [as_cell(cell).strip() for block in column.blocks() for cell in block]
         for column in top.columns
     ]
+    if not any(names):
+        return None
     export = find_export([names, *zip(*columns, strict=True)], options.id_names)
     if export is None or export.is_bare:  # For a frame, no option could settle that doubt.
         return None

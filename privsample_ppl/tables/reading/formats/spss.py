@@ -1,6 +1,8 @@
 """SPSS's system files (.sav and .zsav) and portable files (.por), through pyreadstat."""
 
 import re
+import subprocess
+import sys
 from typing import Any
 
 import numpy as np
@@ -25,21 +27,28 @@ _DATE = re.compile(r"([AEJS]?DATE|QYR|MOYR|WKYR)\d*")
 _TIMESTAMP = re.compile(r"(DATETIME|YMDHMS)[\d.]*")
 _DURATION = re.compile(r"[DM]?TIME[\d.]*")
 _MAX_LISTED = 50  # of the codes that occur in a missing range
+_TRIAL = """
+import io, sys, pyreadstat
+stream = io.BytesIO(sys.stdin.buffer.read())
+getattr(pyreadstat, sys.argv[1])(stream, metadataonly=True, output_format="dict")
+"""
 
 
 def read_system(file: TableFile, request: ReadRequest) -> Sheet:
     """Read a .sav or .zsav file."""
-    library = import_extra("pyreadstat", "spss", file.name)
-    return _read(file, request, library.read_sav, user_missing=True)
+    return _read(file, request, "read_sav", user_missing=True)
 
 
 def read_portable(file: TableFile, request: ReadRequest) -> Sheet:
     """Read a .por file. The library makes gaps of its missing codes, and does not list them."""
-    return _read(file, request, import_extra("pyreadstat", "spss", file.name).read_por)
+    return _read(file, request, "read_por")
 
 
-def _read(file: TableFile, request: ReadRequest, reader: Any, **settings: Any) -> Sheet:
+def _read(file: TableFile, request: ReadRequest, function: str, **settings: Any) -> Sheet:
+    reader = getattr(import_extra("pyreadstat", "spss", file.name), function)
     with file.open() as stream, reporting_damage(file.name, "SPSS file"):
+        if _crashes(file, function):
+            raise ValueError("its list of variables is damaged")
         _, declared = reader(stream, metadataonly=True, **settings)
     width = len(declared.column_names)
     limits.check_size(file.name, declared.number_rows or 0, width)
@@ -62,6 +71,22 @@ def _read(file: TableFile, request: ReadRequest, reader: Any, **settings: Any) -
         columns[name] = cells if times is None else times
         codebooks.append(codebook if times is None else FileCodebook(codebook.question))
     return labelled_sheet(file.name, columns, codebooks, request.options)
+
+
+def _crashes(file: TableFile, function: str) -> bool:
+    """Whether reading a file's list of variables kills the process, as some damage does.
+
+    It is tried in a process of its own. That gets the file on standard input, never as a copy.
+    """
+    if not sys.executable or getattr(sys, "frozen", False):  # There is no Python to start.
+        return False
+    command = [sys.executable, "-P", "-c", _TRIAL, function]
+    if isinstance(file.content, bytes):
+        ended = subprocess.run(command, input=file.content, capture_output=True)
+    else:
+        with file.open() as stream:
+            ended = subprocess.run(command, stdin=stream, capture_output=True)
+    return ended.returncode not in (0, 1)  # 1 is an exception, which the caller will meet too.
 
 
 def _codebook(name: str, declared: Any, cells: NDArray) -> FileCodebook:

@@ -12,7 +12,7 @@ numbers of clients.
 
 import re
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 from privsample_ppl.tables.reading.cells.numbers import is_number
 from privsample_ppl.tables.reading.cells.text import is_missing
@@ -65,6 +65,16 @@ class Export:
 
 def find_export(rows: Rows, id_names: Sequence[str]) -> Export | None:
     """The export whose header starts in the first of these stripped rows, if it is one."""
+    # Some programs put an empty line after each. In a bare export, it could be a client's row.
+    filled = [index for index, row in enumerate(rows) if any(row)]
+    if filled[:3] != list(range(len(filled[:3]))):
+        export = _adjacent_rows([rows[index] for index in filled], id_names)
+        if export and not export.is_bare:
+            return replace(export, num_rows=filled[export.num_rows - 1] + 1)
+    return _adjacent_rows(rows, id_names)
+
+
+def _adjacent_rows(rows: Rows, id_names: Sequence[str]) -> Export | None:
     width = max(map(len, rows[:3]))
     names, second, third = (padded(row_or_empty(rows, index), width) for index in range(3))
     ids = id_indices(id_names, names)
@@ -84,8 +94,9 @@ def _qualtrics(names: Row, second: Row, third: Row, ids: Sequence[int]) -> Expor
     witnesses = [0] if is_legacy else own or ids
 
     def holds_json(row: Row) -> bool:
-        indices = witnesses or [index for index in range(width) if names[index]]
-        return all(_IMPORT_ID.fullmatch(row[index]) for index in indices)
+        if witnesses:
+            return any(_IMPORT_ID.fullmatch(row[index]) for index in witnesses)
+        return all(_IMPORT_ID.fullmatch(row[index]) for index in range(width) if names[index])
 
     if witnesses and holds_json(second):  # Someone has deleted the questions.
         return Export(2, [(name,) for name in names[:width]])
