@@ -22,7 +22,7 @@ _MAX_LEVELS = 15
 _TITLE_WIDTH, _LABEL_WIDTH = 40, 16  # in Latin letters
 _COLOURS = {"public": "0.7", "released": "tab:orange", "corrected": "tab:blue"}
 
-Views = Mapping[str, tuple[NDArray, NDArray]]  # rows or cells, and their weights
+Views = Mapping[str, tuple[NDArray, NDArray]]  # rows or cells, and weights; always "corrected"
 
 
 def plot(columns: Sequence[ReportedColumn], views: Views, figure: Figure | None) -> Figure:
@@ -100,9 +100,10 @@ def _shares(axes: Axes, column: ReportedColumn, views: Views, lettering: _Letter
         for name, (cells, weights) in views.items()
     }
     kept = np.sort(np.argsort(-shares["corrected"], kind="stable")[:_MAX_LEVELS])
-    for step, (name, own) in enumerate(shares.items(), -1):
-        centres = np.arange(len(kept)) + 0.28 * step
-        axes.bar(centres, own[kept], 0.28, color=_COLOURS[name], label=name)
+    width = 0.84 / len(shares)
+    for step, (name, own) in enumerate(shares.items()):
+        centres = np.arange(len(kept)) + width * (step - (len(shares) - 1) / 2)
+        axes.bar(centres, own[kept], width, color=_COLOURS[name], label=name)
     names = list(column.levels.values())
     labels = [lettering.text(names[at], _LABEL_WIDTH, f"level {at + 1}") for at in kept]
     rotation, side = (45, "right") if _width("".join(labels)) > 24 else (0, "center")
@@ -117,7 +118,7 @@ def _histograms(axes: Axes, column: ReportedColumn, views: Views) -> None:
     ]
     low, high = np.nanmin(ends), np.nanmax(ends)
     edges = np.histogram_bin_edges([low, high], 20)
-    if not (np.nan_to_num(column.reported(views["public"][0])) % 1).any():
+    if not (np.nan_to_num(column.reported(views["corrected"][0])) % 1).any():
         step = max(1, math.ceil((high - low) / 20))  # Each bin holds equally many whole numbers.
         edges = low - 0.5 + step * np.arange((high - low) // step + 2)
     for name, (cells, weights) in views.items():
