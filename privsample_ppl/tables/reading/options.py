@@ -114,10 +114,13 @@ class ReadRequest:
     Attributes:
         public_columns: For a public file, the columns that its owner asks for, if any, which help
             to find its header. None for a private file, so no names can come with one.
+        may_be_export: Whether it may have the further header rows of a survey tool. In a file of
+            releases, a device could write those.
     """
 
     options: Options
     public_columns: Sequence[str] | None = None
+    may_be_export: bool = True
 
     @property
     def is_private(self) -> bool:

@@ -23,9 +23,8 @@ def memory_sheet(table: Any, request: ReadRequest) -> Sheet:
     """The sheet of a table in memory. The columns of an array are called 0, 1, …"""
     name = "rows" if request.is_private else "public"
     if (frame := _named_columns(table)) is not None:
-        return _export_sheet(name, frame, request.options) or frame_sheet(
-            name, frame, request.options
-        )
+        export = _export_sheet(name, frame, request.options) if request.may_be_export else None
+        return export or frame_sheet(name, frame, request.options)
     array = _as_array(table)
     sheet = frame_sheet(name, pd.DataFrame(array), request.options)
     if _holds_only(table, tuple) and hasattr(table[0], "_fields"):

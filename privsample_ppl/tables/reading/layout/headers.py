@@ -66,7 +66,8 @@ def find_header(source: str, top: Rows, request: ReadRequest) -> Header:
         else _public_names_row(rows, request)
     )
     # No client's row lies at or above that index, so none can be an export's first row.
-    for start in range(len(rows) if index is None else index + 1):
+    starts = range(len(rows) if index is None else index + 1)
+    for start in starts if request.may_be_export else ():
         if reach(rows[start]) and (export := find_export(rows[start:], options.id_names)):
             header = _export_header(source, rows, start, export, request)
             if request.is_private:
