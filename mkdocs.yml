@@ -27,6 +27,7 @@ nav:
   - Analyse releases:
       - population.md
       - studies.md
+      - devices.md
       - inference.md
   - Check the results:
       - utility.md
