@@ -20,7 +20,6 @@ from privsample_ppl.population.uncertainty import Errors, errors_of_fit
 _FEW_ROWS, _ROWS, _MOST_ROWS = 2**12, 2**13, 2**15
 _FEW_PAIRS, _PAIRS = 200, 900  # products among the terms
 _MAX_STAGES = 8  # of one size
-_SETTLED = 0.7  # A stage that thins its rows by less than this share of the limit is the last.
 _MANY_ANSWERS = 100_000  # More answers than this get no more rows, and so cost no more.
 
 
@@ -72,16 +71,17 @@ def fit_population(
     if is_rough:
         return search.fit(None)
     report("last fit")
-    linearised = search.finish()
+    search.settle(search.rows_needed(), _PAIRS, max_stages=2)
     report("intervals")
     parts = search.tilt, search.terms, search.theta, search.prior, search.particles
-    return search.fit(errors_of_fit(*parts, linearised, num_samples))
+    return search.fit(errors_of_fit(*parts, search.linearised, num_samples))
 
 
 class _Search:
     """The state of a fit between its stages."""
 
     tilt: Tilt
+    linearised: Linearised
 
     def __init__(self, space: Space, polls: Sequence[Poll]) -> None:
         random = np.random.default_rng(0)
@@ -92,29 +92,23 @@ class _Search:
         self.particles = self._base.particles(self.terms.model(self.theta), _ROWS, None)
         self._information: NDArray | None = None
 
-    def settle(self, num_rows: int, num_pairs: int) -> None:
-        """Run stages of one size, until one finds the mode well within the reach of its rows."""
-        for _ in range(_MAX_STAGES):
+    def settle(self, num_rows: int, num_pairs: int, max_stages: int = _MAX_STAGES) -> None:
+        """Run stages of one size, until one finds the mode within the reach of its rows."""
+        for _ in range(max_stages):
             self._begin_stage(num_rows, num_pairs)
-            information = self.tilt.linearised(self.theta).information
-            self._improve(information)
+            self.linearised = self.tilt.linearised(self.theta)
+            self._improve(self.linearised)
             if self.tilt.thinning(self.theta) < 1:
-                self._improve(information)
-            if self.tilt.thinning(self.theta) < _SETTLED:
+                self._improve(self.linearised)
+            if self.tilt.thinning(self.theta) < 1:
                 return
 
-    def finish(self) -> Linearised:
-        """Run the last stage, on so many rows that their noise is small beside the answers'."""
+    def rows_needed(self) -> int:
+        """So many rows that their noise is small beside that of the answers."""
         law = self.tilt.law
         answers = min(law.counts.sum(), _MANY_ANSWERS)
         wanted = answers * np.sqrt(law.sharpness(self.particles.weights)) / 3
-        self._begin_stage(int(np.clip(wanted // 2048 * 2048, _ROWS, _MOST_ROWS)), _PAIRS)
-        rough = self.tilt.linearised(self.theta, _FEW_ROWS).information
-        self.theta = self.tilt.mode(self.theta, rough, self.prior.variances)
-        linearised = self.tilt.linearised(self.theta)
-        for _ in range(2):
-            self._improve(linearised.information)
-        return linearised
+        return int(np.clip(wanted // 2048 * 2048, _ROWS, _MOST_ROWS))
 
     def fit(self, errors: Errors | None) -> Fit:
         """The result so far."""
@@ -135,7 +129,7 @@ class _Search:
             self.particles = self._base.particles(old.model(theta), num_rows, self.particles)
         rows, states, weights = self.particles
         if not is_first:
-            del self.tilt  # Two stages' arrays need not be held at once.
+            del self.tilt, self.linearised  # Two stages' arrays need not be held at once.
         law = PooledLaw(self.polls, rows)
         if self._is_flat:
             old, theta = old.recentred(theta, states, weights)
@@ -152,8 +146,12 @@ class _Search:
         weights = weights * np.exp(logs - logs.max())
         self.tilt = Tilt(law, new(states), weights / weights.sum(), self.theta)
 
-    def _improve(self, information: NDArray) -> None:
-        evidence = self.tilt.slope(self.theta) + information @ self.theta
+    def _improve(self, linearised: Linearised) -> None:
+        # The true gradient would not do: what it has beyond the responses' span would pass for
+        # evidence without any noise.
+        information, law = linearised.information, self.tilt.law
+        residuals = law.residuals(self.tilt.weights(self.theta)).astype(np.float32)
+        evidence = residuals @ linearised.responses + information @ self.theta
         self.prior = self.prior.learned(self.terms, information, evidence, 3)
         self.theta = self.tilt.mode(self.theta, information, self.prior.variances)
         self.particles = Particles(*self.particles[:2], self.tilt.weights(self.theta))

@@ -65,8 +65,13 @@ class PooledLaw:
         """The expected count of each outcome, where the rows have these weights."""
         return self.totals * (self._floors + self._forward(weights.astype(np.float32)))
 
+    def residuals(self, weights: NDArray) -> NDArray:
+        """By how many standard deviations each count exceeds its expectation."""
+        expected = self.expected(weights)
+        return (self.counts - expected) / np.sqrt(expected)
+
     def changes(self, moves: NDArray, expected: NDArray) -> NDArray:
-        """How each column of changes to the first rows' weights moves the counts, in deviations."""
+        """How each column of changes to the rows' weights moves the counts, in deviations."""
         changes = self._forward(moves)
         changes *= (self.totals / np.sqrt(expected)).astype(np.float32)[:, None]
         return changes
@@ -89,5 +94,4 @@ class PooledLaw:
         return max(0.0, float((self.totals**2 * variances / expected).sum() / self.counts.sum()))
 
     def _forward(self, moves: NDArray) -> NDArray:
-        is_whole = len(moves) == self._tops[0].shape[0]
-        return np.concatenate([(t if is_whole else t[: len(moves)]).T @ moves for t in self._tops])
+        return np.concatenate([tops.T @ moves for tops in self._tops])

@@ -43,13 +43,12 @@ class WeightPrior:
     @classmethod
     def default(cls, terms: Terms) -> "WeightPrior":
         """The prior before any answer."""
-        variances = np.maximum(terms.variances, terms.least_variances)
-        return cls(np.ones(len(terms)), variances, np.zeros(len(terms)))
+        return cls(np.ones(len(terms)), terms.variances, np.zeros(len(terms)))
 
     def carried(self, old: Terms, new: Terms) -> "WeightPrior":
         """The prior of terms that differ from the old ones in their products."""
         scales = np.full(len(new), self.pair_scale)
-        variances = np.maximum(scales * new.variances, new.least_variances)
+        variances = scales * new.variances
         return WeightPrior(
             carried(self.scales, old, new, scales),
             carried(self.variances, old, new, variances),
@@ -64,9 +63,8 @@ class WeightPrior:
         prior, (kinds, groups) = self, _labels(terms)
         for _ in range(num_updates):
             precisions, pulls = _alone(information, evidence, prior.variances)
-            typical = np.maximum(prior.scales * terms.variances, terms.least_variances)
             # Each row holds one term's possible variances, and what would follow from each.
-            variances = np.outer(typical, _FACTORS)
+            variances = np.outer(prior.scales * terms.variances, _FACTORS)
             left = 1 / (1 + precisions[:, None] * variances)
             means = pulls[:, None] * variances * left
             chances = softmax((np.log(left) + pulls[:, None] * means - _NODES**2) / 2, axis=1)

@@ -159,11 +159,13 @@ class Terms:
         """For each two factors, the default variance of their product's weight."""
         owners, scales = self.effects.owners[self.effects.factors], self.effects.pair_scales
         shape = np.outer(scales, scales) ** 2 * np.not_equal.outer(owners, owners)
+        flat = flat_pair_variance(self.effects) * shape
         if not self.public_clients:
-            return flat_pair_variance(self.effects) * shape
+            return flat
         # However many the pairs, together they change a row's weight by a factor of about e.
         variances = _VARIANCES["pair"][False] * shape
-        return variances / max(1, (variances * self._pair_scatters).sum() / 2)
+        variances /= max(1, (variances * self._pair_scatters).sum() / 2)
+        return variances + self._left_unknown(flat, self._pair_scatters)
 
     @cached_property
     def kinds(self) -> NDArray:
@@ -187,19 +189,15 @@ class Terms:
     @cached_property
     def variances(self) -> NDArray:
         """The default variance of each term's weight."""
-        fixed = default_variances(self.kinds[: self.num_fixed], not self.public_clients)
+        kinds = self.kinds[: self.num_fixed]
+        fixed = default_variances(kinds, is_flat=True)
+        if self.public_clients:
+            scatters = np.r_[self.scatters, np.ones(self.num_fixed - len(self.centres))]
+            # A number's ramps overlap, so the public rows' noise in them is counted elsewhere.
+            noise = (kinds != "shape") * self._left_unknown(fixed, scatters)
+            fixed = default_variances(kinds, is_flat=False) + noise
         return np.r_[fixed, self.pair_variances[tuple(self.pairs.T)]]
 
-    @cached_property
-    def least_variances(self) -> NDArray:
-        """What the public rows leave unknown of each weight, even if they are a fair sample."""
-        if not self.public_clients:
-            return np.zeros(len(self))
-        first, second = self.pairs.T
-        scales = (self.effects.pair_scales[first] * self.effects.pair_scales[second]) ** 2
-        before = default_variances(self.kinds[: self.num_fixed], True)
-        before = np.r_[before, flat_pair_variance(self.effects) * scales]
-        further = np.ones(self.num_fixed - len(self.centres))
-        scatters = np.r_[self.scatters, further, self._pair_scatters[first, second]]
-        # A number's ramps overlap, so each is far less certain alone than their sum is.
-        return (self.kinds != "shape") / (1 / before + self.public_clients * scatters)
+    def _left_unknown(self, variances: NDArray, scatters: NDArray) -> NDArray:
+        """What the public rows leave of weights' variances, even if they are a fair sample."""
+        return variances / (1 + variances * self.public_clients * scatters)

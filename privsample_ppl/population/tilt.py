@@ -58,11 +58,11 @@ class Tilt:
         pulls = self.law.log_likelihood(self.weights(theta))[1]
         return (pulls.astype(np.float32) @ self.values).astype(float)
 
-    def linearised(self, theta: NDArray, num_rows: int | None = None) -> Linearised:
-        """The fit's response to θ. The first `num_rows` rows alone give a quick, rough one."""
+    def linearised(self, theta: NDArray) -> Linearised:
+        """The fit's response to a small change from θ."""
         weights = self.weights(theta)
-        own = (weights[:num_rows] / weights[:num_rows].sum()).astype(np.float32)
-        moves = self.values[:num_rows] - own @ self.values[:num_rows]
+        own = weights.astype(np.float32)
+        moves = self.values - own @ self.values
         moves *= own[:, None]
         responses = self.law.changes(moves, self.law.expected(weights))
         return Linearised(moves, responses, (responses.T @ responses).astype(float))

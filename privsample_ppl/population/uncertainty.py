@@ -65,7 +65,7 @@ def errors_of_fit(
     missed, misses = uncorrected(_noise(weights, weights**2 + weights / like, _SIMULATED, random))
     left_out, further = uncorrected(_left_out_products(terms, prior, particles, tilt, random))
 
-    residuals = (law.counts - expected) / np.sqrt(expected)
+    residuals = law.residuals(weights)
     allowed, explained = (
         float((each**2).sum(dtype=float)) / _SIMULATED for each in (misses, further)
     )
