@@ -108,6 +108,18 @@ def compiling() -> Iterator[None]:
         task.enter(stage)
 
 
+@contextlib.contextmanager
+def paused() -> Iterator[None]:
+    """Report nothing for a while, as when a person is asked a question."""
+    tasks = _tasks.get() or []
+    hidden = tasks.copy()
+    tasks.clear()
+    try:
+        yield
+    finally:
+        tasks.extend(hidden)
+
+
 def _shows_by_default() -> bool:
     if _is_silenced.get():
         return False

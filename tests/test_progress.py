@@ -82,6 +82,8 @@ def test_the_default_speaks_only_to_a_watcher(
 def test_small_steps_do_not_hide_a_task_that_counts(reported):
     innermost = reported(True)
     with progress.status("Running", total=10), progress.status("One client", total=1):
+        with progress.paused():
+            assert innermost() is None
         assert innermost() == "Running"
 
 
