@@ -107,7 +107,7 @@ class FileFormat(Generic[RecordT]):
         with self.blaming(origin):
             if len(data) > self.max_bytes:
                 raise ValueError(f"It is larger than the limit of {self.max_bytes:,} bytes.")
-            document = _parsed(data)
+            document = parsed_json(data)
             if not isinstance(document, dict) or document.pop("format", None) != self.name:
                 raise ValueError(f'Expected "format": "{self.name}".')
             version = whole_number("version", document.pop("version", None), 1, _MAX_INDEX)
@@ -219,7 +219,8 @@ class NotFinite:
         return "NaN or an infinity"
 
 
-def _parsed(data: bytes | str) -> Any:
+def parsed_json(data: bytes | str) -> Any:
+    """JSON without repeated keys, and with `NotFinite` for NaN and the infinities."""
     # msgspec's parser takes the last of repeated keys, and only UTF-8. From bytes, `json` tells
     # UTF-8, UTF-16 and UTF-32 apart, with or without a byte order mark.
     return json.loads(
@@ -295,6 +296,9 @@ def _builtin(entry: Any) -> Any:
     if isinstance(entry, np.ndarray | np.generic):
         return entry.tolist()
     fields = list(zip(entry.__struct_encode_fields__, msgspec.structs.astuple(entry), strict=True))
-    if (config := entry.__struct_config__).tag is not None:
+    if (config := entry.__struct_config__).omit_defaults:
+        defaults = {each.encode_name: each.default for each in msgspec.structs.fields(entry)}
+        fields = [(key, value) for key, value in fields if value != defaults[key]]
+    if config.tag is not None:
         fields.insert(entry.tag_index, (config.tag_field, config.tag))
     return {key: value for key, value in fields if value is not msgspec.UNSET}

@@ -71,9 +71,7 @@ def _run(args: argparse.Namespace) -> None:
     if not args.source.lower().endswith(".py"):
         if args.site_names:
             raise ValueError("Expected a model file with --site-names; got a table. Leave it out.")
-        if ledger is not None:
-            raise ValueError("Expected a model file with --ledger; got a table.")
-        tables.release(args)
+        tables.release(args, ledger)
     else:
         _release_model(args, ledger)
     if ledger is not None:

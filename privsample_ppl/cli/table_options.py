@@ -6,7 +6,7 @@ import re
 from typing import Any
 
 _READING = "client_column row_per_client encoding decimal sheet date_order keep_text header_row"
-_COLUMNS = "columns all_columns kind levels range"
+_COLUMNS = "schema columns all_columns kind levels range"
 _TABLE_ONLY = f"public mechanism_file max_epsilon purpose {_COLUMNS} {_READING}"
 FIXED_BY_FILE = (
     f"public {_COLUMNS} epsilon delta nu shuffled_clients mechanism purpose gamma samples"
@@ -15,7 +15,8 @@ FIXED_BY_FILE = (
 
 def add_release_options(parser: argparse.ArgumentParser) -> None:
     """Add the flags that `release` needs for a table. Each is None unless it is given."""
-    group = _add_reading_options(parser)
+    group = add_reading_options(parser)
+    add_column_options(group)
     group.add_argument("--public", metavar="FILE", help="public rows to fit the mechanism on")
     group.add_argument(
         "--mechanism-file", metavar="FILE", help="in place of --public: made by `privsample fit`"
@@ -42,7 +43,7 @@ def add_purpose(parser: Any) -> None:
 
 def add_public_options(parser: argparse.ArgumentParser, output: str) -> None:
     """Add the public rows and their flags. `output` says what is written."""
-    parser.add_argument("public", metavar="PUBLIC", help="public rows: CSV, .xlsx or .parquet")
+    parser.add_argument("public", metavar="PUBLIC", help="public rows: CSV, .xlsx, .parquet, …")
     parser.add_argument("--output", metavar="FILE", help=f"where to write {output}")
     parser.add_argument(
         "--samples",
@@ -50,10 +51,11 @@ def add_public_options(parser: argparse.ArgumentParser, output: str) -> None:
         metavar="K",
         help="rows to release for each client; they share the budget",
     )
-    _add_reading_options(parser)
+    add_column_options(add_reading_options(parser))
 
 
-def _add_reading_options(parser: argparse.ArgumentParser) -> Any:
+def add_reading_options(parser: argparse.ArgumentParser) -> Any:
+    """Add the flags that say how a file is read and whose its rows are, and return their group."""
     group = parser.add_argument_group("tables")
     group.add_argument(
         "--client-column",
@@ -67,6 +69,38 @@ def _add_reading_options(parser: argparse.ArgumentParser) -> Any:
         action="store_true",
         default=None,
         help="every row is a client of its own and has no id; the order of the rows is public",
+    )
+    add_file_options(group)
+    return group
+
+
+def add_file_options(group: Any) -> None:
+    """Add the flags that say how a file is read."""
+    group.add_argument("--encoding", help="the code page of files that are not Unicode, as cp1252")
+    group.add_argument(
+        "--decimal", choices=(".", ","), metavar="MARK", help=". or , where 1,234 is in doubt"
+    )
+    group.add_argument("--date-order", choices=("dmy", "mdy"), help="where 01/02/2024 is in doubt")
+    group.add_argument("--sheet", metavar="NAME", help="where several sheets hold a table")
+    group.add_argument(
+        "--header-row",
+        type=_row_or_span,
+        metavar="N",
+        help="the header's row, or its rows as in 1-2, where that is in doubt; for `release`, in "
+        "the private file",
+    )
+    group.add_argument(
+        "--keep-text",
+        action="append",
+        metavar="TEXT",
+        help="a real id or label that looks like a gap or a summary, as NA; may be repeated",
+    )
+
+
+def add_column_options(group: Any) -> None:
+    """Add the flags that choose the features, and say what they hold."""
+    group.add_argument(
+        "--schema", metavar="FILE", help="a Table Schema of the columns, in place of guesses"
     )
     group.add_argument(
         "--columns",
@@ -93,26 +127,6 @@ def _add_reading_options(parser: argparse.ArgumentParser) -> Any:
     group.add_argument(
         "--range", action="append", metavar="NAME=LOW,HIGH", help="the range of a number or date"
     )
-    group.add_argument("--encoding", help="the code page of files that are not Unicode, as cp1252")
-    group.add_argument(
-        "--decimal", choices=(".", ","), metavar="MARK", help=". or , where 1,234 is in doubt"
-    )
-    group.add_argument("--date-order", choices=("dmy", "mdy"), help="where 01/02/2024 is in doubt")
-    group.add_argument("--sheet", metavar="NAME", help="where several sheets hold a table")
-    group.add_argument(
-        "--header-row",
-        type=_row_or_span,
-        metavar="N",
-        help="the header's row, or its rows as in 1-2, where that is in doubt; for `release`, in "
-        "the private file",
-    )
-    group.add_argument(
-        "--keep-text",
-        action="append",
-        metavar="TEXT",
-        help="a real id or label that looks like a gap or a summary, as NA; may be repeated",
-    )
-    return group
 
 
 def _row_or_span(text: str) -> tuple[int, ...]:
@@ -129,8 +143,19 @@ def refuse_table_options(args: argparse.Namespace) -> None:
 
 def fitting(args: argparse.Namespace) -> dict[str, Any]:
     """The arguments that `fit` and `evaluate` share."""
+    return {
+        **column_choices(args),
+        "num_samples": 1 if args.samples is None else args.samples,
+        "mechanism": args.mechanism or "energy",
+        **reading(args),
+    }
+
+
+def column_choices(args: argparse.Namespace) -> dict[str, Any]:
+    """The arguments that choose the features, and say what they hold."""
     columns = args.columns and [name for row in csv.reader(args.columns) for name in row if name]
     return {
+        "schema": args.schema,
         "columns": columns,
         "all_columns": bool(args.all_columns),
         "kinds": _by_column(args, "kind", "clinic=category"),
@@ -142,9 +167,6 @@ def fitting(args: argparse.Namespace) -> dict[str, Any]:
             name: [_bound(each) for each in ends.split(",")]
             for name, ends in _by_column(args, "range", "age=0,120").items()
         },
-        "num_samples": 1 if args.samples is None else args.samples,
-        "mechanism": args.mechanism or "energy",
-        **reading(args),
     }
 
 
@@ -171,8 +193,8 @@ def _bound(text: str) -> float | str:
 
 def reading(args: argparse.Namespace) -> dict[str, Any]:
     """The arguments for reading a file."""
-    given = {name: getattr(args, name) for name in _READING.split()}
-    return {"progress": True, **{name: each for name, each in given.items() if each is not None}}
+    given = {name: getattr(args, name, None) for name in _READING.split()}
+    return {name: each for name, each in given.items() if each is not None}
 
 
 def given_flags(args: argparse.Namespace, names: str) -> str:

@@ -6,7 +6,7 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 from privsample_ppl import files
-from privsample_ppl.cli import forecast
+from privsample_ppl.cli import forecast, schema
 from privsample_ppl.cli.cache import caching
 from privsample_ppl.cli.options import add_privacy_options, privacy_from
 from privsample_ppl.cli.output import (
@@ -30,11 +30,13 @@ from privsample_ppl.cli.table_options import (
 from privsample_ppl.progress import status
 
 if TYPE_CHECKING:
+    from privsample_ppl.privacy.ledger import Ledger
     from privsample_ppl.tables import TableMechanism
 
 
 def register(commands: Any) -> None:
-    """Add `fit` and `evaluate`."""
+    """Add `schema`, `fit` and `evaluate`."""
+    schema.register(commands)
     parser = commands.add_parser(
         "fit",
         help="make a mechanism file from public rows",
@@ -72,9 +74,9 @@ def register(commands: Any) -> None:
     parser.set_defaults(run=_evaluate)
 
 
-def release(args: argparse.Namespace) -> None:
+def release(args: argparse.Namespace, ledger: "Ledger | None") -> None:
     """Release the rows in `args.source`."""
-    check_outputs([args.source, args.public, args.mechanism_file], args.output)
+    check_outputs([args.source, args.public, args.mechanism_file, args.schema], args.output)
     if args.mechanism_file is not None:
         if given := given_flags(args, FIXED_BY_FILE):
             raise ValueError(
@@ -90,7 +92,7 @@ def release(args: argparse.Namespace) -> None:
         raise ValueError("Expected --max-epsilon only with --mechanism-file. Use --epsilon here.")
     elif args.method != "pool" and args.mechanism is None and args.purpose != "population":
         args.mechanism = "clip"  # MCMC needs a density.
-    _release(args)
+    _release(args, ledger)
 
 
 def _caching(args: argparse.Namespace, kind: str | None) -> contextlib.AbstractContextManager[None]:
@@ -100,7 +102,7 @@ def _caching(args: argparse.Namespace, kind: str | None) -> contextlib.AbstractC
     return caching(uses_jax and not args.no_cache)
 
 
-def _release(args: argparse.Namespace) -> None:
+def _release(args: argparse.Namespace, ledger: "Ledger | None") -> None:
     from privsample_ppl import tables
     from privsample_ppl.tables.reading.limits import MAX_BYTES, MAX_FEATURES, local_file
     from privsample_ppl.tables.reading.messages import listed
@@ -127,6 +129,7 @@ def _release(args: argparse.Namespace) -> None:
             method=args.method,
             insecure_seed=args.insecure_seed,
             shuffle=args.shuffle,
+            ledger=ledger,
             **reading(args),
         )
     with status("Writing"):
@@ -137,7 +140,7 @@ def _release(args: argparse.Namespace) -> None:
 
 
 def _fit(args: argparse.Namespace) -> None:
-    check_outputs([args.public], args.output)
+    check_outputs([args.public, args.schema], args.output)
     mechanism = _fitted(args)
     emit(mechanism.to_json().encode(), args.output)
     _describe(mechanism)
@@ -153,7 +156,7 @@ def _evaluate(args: argparse.Namespace) -> None:
         return
     if args.client is not None:
         raise ValueError("Expected a model file with --client; got a table. Use --client-column.")
-    check_outputs([args.public, args.test], args.output, plot=args.plot)
+    check_outputs([args.public, args.test, args.schema], args.output, plot=args.plot)
 
     from privsample_ppl.tables.evaluation.plot import plot
     from privsample_ppl.tables.evaluation.scores import evaluate
@@ -196,7 +199,7 @@ def _fitted(args: argparse.Namespace) -> "TableMechanism":
 
 
 def _describe(mechanism: "TableMechanism") -> None:
-    say("Features, which --kind, --levels and --range can change:")
+    say("Features, which --schema, --kind, --levels and --range can change:")
     for line in mechanism.describe().splitlines():
         say(f"- {line}")
 

@@ -10,8 +10,10 @@ if TYPE_CHECKING:
     from privsample_ppl.tables.evaluation.scores import evaluate
     from privsample_ppl.tables.mechanism import TableMechanism, fit, load
     from privsample_ppl.tables.release import TableRelease
+    from privsample_ppl.tables.schema import Schema
 
 _HOMES = {
+    "Schema": "schema",
     "TableMechanism": "mechanism",
     "TableRelease": "release",
     "evaluate": "evaluation.scores",
@@ -19,7 +21,7 @@ _HOMES = {
     "load": "mechanism",
 }
 
-__all__ = ["TableMechanism", "TableRelease", "evaluate", "fit", "load"]
+__all__ = ["Schema", "TableMechanism", "TableRelease", "evaluate", "fit", "load"]
 
 
 def __getattr__(name: str) -> Any:

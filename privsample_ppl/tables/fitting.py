@@ -1,7 +1,6 @@
 """From public rows to a `Fitted` mechanism."""
 
 import contextlib
-from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -11,22 +10,28 @@ from privsample_ppl.errors import UtilityWarning, warn
 from privsample_ppl.mechanisms.energy import EnergyMechanism
 from privsample_ppl.population.tuning import tune
 from privsample_ppl.progress import status
-from privsample_ppl.tables.model.columns.features import Feature, pick_features
-from privsample_ppl.tables.model.columns.inference import (
-    owners_of,
-    read_public,
-    without_row_numbers,
-)
-from privsample_ppl.tables.model.columns.overrides import Override
+from privsample_ppl.tables.model.columns.codebook import Codebook
+from privsample_ppl.tables.model.columns.features import Feature
+from privsample_ppl.tables.model.columns.fields import Spelling
 from privsample_ppl.tables.model.fitted import Budget, Fitted
 from privsample_ppl.tables.model.learning.learner import extended_columns, learn
 from privsample_ppl.tables.model.rows.energy import FittedEnergy, RowReference
-from privsample_ppl.tables.model.rows.population import FittedPopulation, TableSpace
+from privsample_ppl.tables.model.rows.population import (
+    FittedPopulation,
+    PublicFacts,
+    TableSpace,
+    with_every_level,
+)
 from privsample_ppl.tables.model.student_t.density import FittedDensity
 from privsample_ppl.tables.model.student_t.model import widened_model
-from privsample_ppl.tables.reading import ClientCells, Name, Options
+from privsample_ppl.tables.reading import ClientCells, Options
 from privsample_ppl.tables.reading.messages import listed
+from privsample_ppl.tables.schema.kinds import owners_of
+from privsample_ppl.tables.schema.public import Wishes, read_public_rows
+from privsample_ppl.tables.schema.unusable import without_row_numbers
 from privsample_ppl.tables.values import ClientRows, pick_numbers, public_numbers
+
+_MIN_ROWS_TOGETHER = 3
 
 
 @dataclass(frozen=True, eq=False)
@@ -57,13 +62,13 @@ class PublicRows:
     """
 
     table: ClientRows
-    features: tuple[Feature, ...]
+    codebook: Codebook
     is_plain: bool
     extended: set[int]
 
     def pick(self, cells: ClientCells) -> ClientRows:
         """Another table's rows, read in the same way."""
-        return pick_features(cells, self.features)
+        return self.codebook.read(cells)
 
     def fit(self, budget: Budget, gamma: float | None, progress: bool | None) -> Fitted:
         """The mechanism, with its own γ if none is given."""
@@ -78,45 +83,61 @@ class PublicRows:
         return FittedEnergy(budget, gamma, reference, student_t)
 
     def _fit_population(self, budget: Budget, gamma: float | None, progress: bool | None) -> Fitted:
-        for feature in self.features:
+        for feature in self.codebook.features:
             _check_one_line(feature)
-        reference, num_clients = self._learn(0, progress), len(np.unique(owners_of(self.table)))
+        reference = self._learn(0, progress, is_survey=True)
+        facts = PublicFacts(len(np.unique(owners_of(self.table))), self._unseen_pairs())
         with status("Tuning", progress):
-            space = TableSpace(reference, num_clients)
-            gamma, kernel = tune(space, budget.privacy, budget.num_samples, gamma)
-        return FittedPopulation(budget, gamma, reference, kernel, num_clients)
+            gamma, kernel = tune(
+                TableSpace(reference, facts), budget.privacy, budget.num_samples, gamma
+            )
+        return FittedPopulation(
+            budget, gamma, reference, with_every_level(kernel, reference.sampler), facts
+        )
 
-    def _learn(self, reach: float, progress: bool | None) -> RowReference:
+    def _learn(self, reach: float, progress: bool | None, is_survey: bool = False) -> RowReference:
         rows, owners = self.table.values, owners_of(self.table)
         sampler, metric = learn(
-            self.features, rows, owners, self.extended, reach=reach, progress=progress
+            self.codebook,
+            rows,
+            owners,
+            self.extended,
+            reach=reach,
+            is_survey=is_survey,
+            progress=progress,
         )
         return RowReference(sampler, metric)
 
+    def _unseen_pairs(self) -> frozenset[tuple[int, int]]:
+        """The pairs of features that hardly any public row holds together."""
+        known = np.isfinite(self.table.values).astype(np.float32)
+        pairs = np.argwhere(np.triu(known.T @ known < _MIN_ROWS_TOGETHER, 1)).tolist()
+        return frozenset((one, other) for one, other in pairs)
+
 
 def read_for_fit(
-    source: Any,
-    options: Options,
-    kind: str,
-    columns: Sequence[Name] | None,
-    all_columns: bool,
-    overrides: Mapping[str, Override],
+    source: Any, options: Options, kind: str, wishes: Wishes
 ) -> PublicRows | PublicNumbers:
     """The public rows, read under the options of `fit` as this kind of mechanism needs them."""
     public: PublicRows | PublicNumbers
+    is_guessed = wishes.schema is None and not wishes.edits
     if kind in ("energy", "population"):
-        features, table = read_public(options, source, columns, all_columns, overrides)
-        is_plain = not overrides and all(feature.is_numeric for feature in features)
-        public = PublicRows(table, features, is_plain, extended_columns(features, table.values))
-    elif all_columns or overrides:
+        read = read_public_rows(source, options, wishes, is_survey=kind == "population")
+        is_plain = is_guessed and all(
+            field.kind != "list" and field.spelling == Spelling() and field.features[0].is_numeric
+            for field in read.codebook.fields
+        )
+        extended = extended_columns(read.codebook.features, read.rows.values)
+        public = PublicRows(read.rows, read.codebook, is_plain, extended)
+    elif wishes.all_columns or not is_guessed:
         raise ValueError(
-            f"Expected the energy mechanism with all columns, kinds, levels or ranges; got "
-            f"{kind!r}, which takes plain numbers alone. Use the default mechanism and method."
+            f"Expected the energy mechanism with a schema, all columns, kinds, levels or ranges; "
+            f"got {kind!r}, which takes plain numbers alone. Use the default mechanism and method."
         )
     else:
-        table = public_numbers(source, options, columns)
-        public = PublicNumbers(table if columns is not None else without_row_numbers(table))
-    if options.client_column is not None and table.clients is None:
+        table = public_numbers(source, options, wishes.columns)
+        public = PublicNumbers(table if wishes.columns is not None else without_row_numbers(table))
+    if options.client_column is not None and public.table.clients is None:
         warn(
             f"The public rows have no column {listed(options.id_names)}, so nothing shows how "
             f"clients differ. The features are {listed(public.table.columns)}.",

@@ -1,6 +1,6 @@
 """A table's mechanism: a reader and a writer around an ordinary `Mechanism`."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from typing import TYPE_CHECKING, Any
 
 from numpy.typing import NDArray
@@ -11,11 +11,10 @@ from privsample_ppl.mechanisms.base import check_method, check_shuffled_method
 from privsample_ppl.mechanisms.population import check_cap
 from privsample_ppl.mechanisms.release import Release
 from privsample_ppl.privacy.guarantee import Guarantee
+from privsample_ppl.privacy.ledger import Ledger, pending_charge
 from privsample_ppl.privacy.notions import Notion
 from privsample_ppl.privacy.randomness import Randomness
 from privsample_ppl.tables import mechanism_file
-from privsample_ppl.tables.model.columns.features import pick_features, shown_columns
-from privsample_ppl.tables.model.columns.overrides import overrides
 from privsample_ppl.tables.model.fitted import Budget, Fitted, ReleaseOptions
 from privsample_ppl.tables.model.rows.description import columns_in_words
 from privsample_ppl.tables.model.rows.population import FittedPopulation, known_cells
@@ -31,6 +30,7 @@ from privsample_ppl.universes import MAX_RATIO
 if TYPE_CHECKING:
     from privsample_ppl.population.estimate import Estimate
     from privsample_ppl.population.likelihood import Likelihood
+    from privsample_ppl.tables.schema import Schema
 
 
 class TableMechanism:
@@ -49,7 +49,7 @@ class TableMechanism:
     @property
     def columns(self) -> tuple[str, ...]:
         """The names of the features."""
-        return tuple(feature.name for feature in self._fitted.features)
+        return tuple(field.name for field in self._fitted.codebook.fields)
 
     @property
     def kind(self) -> str:
@@ -73,7 +73,7 @@ class TableMechanism:
 
     def describe(self) -> str:
         """Each column's kind with its levels or range, and the rules that released rows obey."""
-        lines = [*columns_in_words(self._fitted.features), *self._fitted.rules_in_words()]
+        lines = [*columns_in_words(self._fitted.codebook), *self._fitted.rules_in_words()]
         return "\n".join(lines)
 
     def to_json(self) -> str:
@@ -101,6 +101,7 @@ class TableMechanism:
         keep_text: Sequence[str] = (),
         header_row: int | Sequence[int] | None = None,
         shuffle: bool = False,
+        ledger: Ledger | None = None,
     ) -> TableRelease:
         """Draw rows that may be shared. Every call spends the budget again.
 
@@ -120,6 +121,8 @@ class TableMechanism:
             keep_text: Ids and labels, such as "NA", that look like gaps or summaries but are real.
             header_row: The header's row in a file, counted from 1, or its first and last rows.
             shuffle: Leave the ids out, and put the rows in secret random order.
+            ledger: Charges each client's account before anything is drawn, or refuses them all.
+                The accounts are the ids. A table without a client column uses the default one.
         """
         check_method(method)
         if insecure_seed is not None:
@@ -137,8 +140,14 @@ class TableMechanism:
         )
         # The clients and their ids are settled before anything of the mechanism is consulted.
         table = read_private(rows, options)
-        release = self._draw(table, ReleaseOptions(method, insecure_seed, progress, shuffle))
-        cells = release.value.swapaxes(0, 1).reshape(-1, len(self.columns))
+        purpose = f"{self.kind} mechanism on {listed(self.columns)}"
+        charge = pending_charge(
+            ledger, table.ids, table.num_clients, self.guarantee.epsilon, purpose
+        )
+        release = self._draw(
+            table, ReleaseOptions(method, insecure_seed, progress, shuffle), charge
+        )
+        cells = release.value.swapaxes(0, 1).reshape(-1, len(self._fitted.features))
         if shuffle:
             order = Randomness(insecure_seed).apart().order(len(cells))
             return self._written(release, cells[order], ids={})
@@ -183,7 +192,7 @@ class TableMechanism:
         fitted = self._for_population()
         received = receive(releases, fitted, Options(client_column=client_column))
         if rows is not None:
-            rows = known_cells(pick_features(read_private(rows, Options()), fitted.features))
+            rows = known_cells(fitted.pick(read_private(rows, Options())))
         return fitted.mechanism.likelihood(received, rows)
 
     def shuffle(
@@ -203,7 +212,9 @@ class TableMechanism:
         facts = Release(cells, guarantee, "pool", guarantee.band, insecure, fingerprint=fingerprint)
         return self._written(facts, cells, ids={})
 
-    def _draw(self, table: ClientCells, options: ReleaseOptions) -> Release:
+    def _draw(
+        self, table: ClientCells, options: ReleaseOptions, charge: Callable[[], None]
+    ) -> Release:
         """Read the features' cells, and release them through the ordinary mechanism."""
         fitted = self._fitted if options.method == "pool" else self._fitted.for_mcmc(options.method)
         private = fitted.pick(table)
@@ -214,12 +225,13 @@ class TableMechanism:
         check_limit("The output", num_rows, MAX_RELEASES, "rows", "Split the clients.")
         check_shuffled_method(self.privacy, options.method, count if options.shuffle else 0)
         warn_of_oddities(private, fitted)
+        charge()  # after every refusal, so that a mistake costs nothing
         return fitted.release(private, options)
 
     def _written(
         self, facts: Release, cells: NDArray, ids: Mapping[str, list[Any]]
     ) -> TableRelease:
-        return table_release(facts, ids, shown_columns(self._fitted.features, cells))
+        return table_release(facts, ids, self._fitted.codebook, cells)
 
     def _for_population(self) -> FittedPopulation:
         if not isinstance(self._fitted, FittedPopulation):
@@ -258,6 +270,7 @@ def fit(
     kinds: Mapping[Name, str] | None = None,
     levels: Mapping[Name, Sequence[Any]] | None = None,
     ranges: Mapping[Name, Sequence[Any]] | None = None,
+    schema: "Schema | files.PathLike | None" = None,
 ) -> TableMechanism:
     """Make a mechanism from public rows. They get no protection.
 
@@ -284,8 +297,12 @@ def fit(
             "count", "amount", "boolean", "category", "ordered", "date" or "timestamp".
         levels: Likewise, all levels of a category. For ordered ones, from least to greatest.
         ranges: Likewise, the least and greatest value of a number or a date.
+        schema: A `Schema` or its path, in place of guesses. Its fields are the features, unless
+            `columns` picks some. `kinds`, `levels` and `ranges` edit it.
     """
     from privsample_ppl.tables.fitting import read_for_fit  # A device has no use for its imports.
+    from privsample_ppl.tables.schema.edits import checked_edits
+    from privsample_ppl.tables.schema.public import Wishes
 
     budget = Budget(privacy, num_samples, mechanism)
     if gamma is not None:
@@ -301,8 +318,8 @@ def fit(
         keep_text=keep_text,
         header_row=header_row,
     )
-    given = overrides(kinds, levels, ranges)
-    known = read_for_fit(public, options, mechanism, columns, all_columns, given)
+    wishes = Wishes(schema, columns, all_columns, checked_edits(kinds, levels, ranges))
+    known = read_for_fit(public, options, mechanism, wishes)
     return TableMechanism(known.fit(budget, gamma, progress), bool(known.table.counts.max() == 1))
 
 

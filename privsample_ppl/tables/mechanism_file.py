@@ -1,4 +1,4 @@
-"""The mechanism file: plain JSON with public facts only (docs/table-files.md).
+"""The mechanism file: plain JSON with public facts only (docs/mechanism-files.md).
 
 A file may come from a party that the client does not trust. It states a budget, never a band,
 and its numbers are bounded so that the arithmetic on a client's rows stays finite. It still
@@ -7,27 +7,23 @@ chooses the columns, and with them which cells can get the private file refused.
 
 from typing import Annotated
 
-from msgspec import Meta, structs
+from msgspec import UNSET, Meta, UnsetType, structs
 
 from privsample_ppl.files import PathLike
 from privsample_ppl.privacy.calibration import MAX_GAMMA, MAX_SAMPLES
 from privsample_ppl.records import FileFormat, PrivacyRecord, Record, ShuffledRecord, privacy_record
+from privsample_ppl.tables.model.columns.codebook import Codebook, Fields
 from privsample_ppl.tables.model.fitted import Budget, Fitted
 from privsample_ppl.tables.model.rows.energy import FittedEnergy, RowReference
 from privsample_ppl.tables.model.rows.metric import Metric
-from privsample_ppl.tables.model.rows.population import FittedPopulation
+from privsample_ppl.tables.model.rows.population import FittedPopulation, PublicFacts
 from privsample_ppl.tables.model.rows.sampler import RowSampler
-from privsample_ppl.tables.model.rows.stored import (
-    FeatureRecord,
-    FeatureRecords,
-    KernelRecord,
-    MetricRecord,
-    SamplerRecord,
-    checked_features,
-)
+from privsample_ppl.tables.model.rows.stored import KernelRecord, MetricRecord, SamplerRecord
 from privsample_ppl.tables.model.student_t.density import FittedDensity
 from privsample_ppl.tables.model.student_t.model import StudentT
-from privsample_ppl.tables.reading.limits import local_file
+from privsample_ppl.tables.reading.limits import MAX_FEATURES, local_file
+
+_Pairs = Annotated[tuple[tuple[int, int], ...], Meta(max_length=MAX_FEATURES**2)]
 
 
 class _File(Record, tag_field="mechanism"):
@@ -70,15 +66,20 @@ class _MixtureFile(_ClipFile, tag="mixture"):
 
 
 class _RowsFile(_File):
-    columns: FeatureRecords
+    columns: Fields
     reference: SamplerRecord
     metric: MetricRecord
 
+    @property
+    def version(self) -> int:
+        return 2 if all(field.is_plain for field in self.columns) else 3
+
     def _row_reference(self) -> RowReference:
-        features = checked_features(self.columns)
+        codebook = Codebook(self.columns)
+        features = codebook.features
         self.reference.check(features)
         self.metric.check(features)
-        sampler = RowSampler(features, **structs.asdict(self.reference))
+        sampler = RowSampler(codebook, **structs.asdict(self.reference))
         return RowReference(sampler, Metric(features, **structs.asdict(self.metric)))
 
 
@@ -97,13 +98,20 @@ class _EnergyFile(_RowsFile, tag="energy"):
 class _PopulationFile(_RowsFile, tag="population"):
     kernel: KernelRecord
     model: None
+    unseen_pairs: _Pairs | UnsetType = UNSET
+
+    @property
+    def version(self) -> int:
+        return super().version if self.unseen_pairs is UNSET else 3
 
     def to_fitted(self) -> FittedPopulation:
         reference = self._row_reference()
         kernel = self.kernel.to_kernel(reference.sampler.features)
-        return FittedPopulation(
-            self.budget, self.gamma, reference, kernel, self.kernel.public_clients
-        )
+        pairs = frozenset(self.unseen_pairs or ())
+        if not all(0 <= one < other < len(reference.sampler.features) for one, other in pairs):
+            raise ValueError("Expected unseen_pairs to be ascending pairs of columns.")
+        facts = PublicFacts(self.kernel.public_clients, pairs)
+        return FittedPopulation(self.budget, self.gamma, reference, kernel, facts)
 
 
 _FORMAT = FileFormat[_File](
@@ -112,6 +120,7 @@ _FORMAT = FileFormat[_File](
     versions={
         1: _ClipFile | _MixtureFile,
         2: _ClipFile | _MixtureFile | _EnergyFile | _PopulationFile,
+        3: _EnergyFile | _PopulationFile,
     },
     max_bytes=2**23,
     remedy="Get a fresh copy, or make one with `privsample fit`.",
@@ -130,15 +139,19 @@ def to_json(fitted: Fitted) -> str:
         case FittedEnergy():
             file = _EnergyFile(*head, *_records(fitted.reference), fitted.student_t)
         case FittedPopulation():
-            kernel = KernelRecord.of(fitted.kernel, fitted.public_clients)
-            file = _PopulationFile(*head, *_records(fitted.reference), kernel, None)
+            kernel = KernelRecord.of(fitted.kernel, fitted.facts.num_clients)
+            pairs = tuple(sorted(fitted.facts.unseen_pairs)) or UNSET
+            file = _PopulationFile(*head, *_records(fitted.reference), kernel, None, pairs)
     return _FORMAT.to_json(file)
 
 
-def _records(reference: RowReference) -> tuple[FeatureRecords, SamplerRecord, MetricRecord]:
+def _records(reference: RowReference) -> tuple[Fields, SamplerRecord, MetricRecord]:
     sampler, metric = reference.sampler, reference.metric
-    columns = tuple(map(FeatureRecord.copied_from, sampler.features))
-    return columns, SamplerRecord.copied_from(sampler), MetricRecord.copied_from(metric)
+    return (
+        sampler.codebook.fields,
+        SamplerRecord.copied_from(sampler),
+        MetricRecord.copied_from(metric),
+    )
 
 
 def read(path: PathLike) -> Fitted:

@@ -24,8 +24,8 @@ def warn_of_oddities(private: ClientRows, fitted: Fitted) -> None:
             outside.append(feature.name)
     if unknown:
         warn_of_client(
-            f"Some cells of {listed(unknown)} hold levels that the public rows lack. They count "
-            "as not known, and no release has such a level."
+            f"Some cells of {listed(unknown)} hold levels that the public rows lack, or the schema "
+            "does. They count as not known, and no release has such a level."
         )
     if outside:
         warn_of_client(

@@ -46,11 +46,12 @@ def _read_all(
 ) -> tuple[list[Untrusted], list[str]]:
     """The rows of each source that can be read, and notes on the others."""
     _check_paths([each for each in sources if isinstance(each, str | os.PathLike)])
-    types = {feature.name: feature.type for feature in fitted.features}
+    codebook = fitted.codebook
+    names = [field.name for field in codebook.fields]
     tables, failures = [], []
     for source in sources:
         try:
-            tables.append(read_untrusted(source, types, options))
+            tables.append(read_untrusted(source, names, codebook.read_released, options))
         except ValueError as error:  # One device's file must not stop the others'.
             failures.append(error)
     if failures and not tables:

@@ -4,11 +4,13 @@ from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from typing import Any
 
+import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
 
 from privsample_ppl.mechanisms.release import Release
-from privsample_ppl.tables.writing import as_csv, as_frame
+from privsample_ppl.tables.model.columns.codebook import Codebook
+from privsample_ppl.tables.writing import as_csv
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -30,13 +32,13 @@ class TableRelease(Release):
 
 
 def table_release(
-    release: Release, ids: Mapping[str, list[Any]], columns: Mapping[str, NDArray]
+    release: Release, ids: Mapping[str, list[Any]], codebook: Codebook, rows: NDArray
 ) -> TableRelease:
-    """The public facts of `release`, with these ids and released columns."""
-    table = as_frame(columns)
-    is_numeric = all(cells.dtype == float for cells in columns.values())
+    """The public facts of `release`, with these ids and released rows of cells."""
+    table = codebook.frame(rows)
+    is_numeric = all(dtype == np.float64 for dtype in table.dtypes)
     value = table.to_numpy(float if is_numeric else object, copy=True)
     for index, (name, cells) in enumerate(ids.items()):
         table.insert(index, name, cells)
-    dates = tuple(name for name, cells in columns.items() if cells.dtype == "datetime64[D]")
+    dates = tuple(field.name for field in codebook.fields if field.kind == "date")
     return TableRelease(**vars(replace(release, value=value)), table=table, _dates=dates)

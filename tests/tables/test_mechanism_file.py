@@ -66,7 +66,7 @@ def test_the_band_follows_the_stated_budget_and_the_client_can_cap_it(edited):
     ("keys", "value", "message"),
     [
         ("format", "other", "format"),
-        ("version", 3, "version 3.*Upgrade"),
+        ("version", 4, "version 4.*Upgrade"),
         ("version", 2, "version 1 for this content"),
         ("mechanism", "energy", "at mechanism"),
         ("band", [0, 1e9], "unknown field `band`"),

@@ -8,16 +8,19 @@ import numpy as np
 import pandas as pd
 
 from privsample_ppl.errors import positive_number, whole_number
+from privsample_ppl.files import PathLike
 from privsample_ppl.privacy.notions import PureLDP
 from privsample_ppl.progress import status
 from privsample_ppl.tables.evaluation.simulation import simulated_score
 from privsample_ppl.tables.evaluation.trial import Trial
 from privsample_ppl.tables.fitting import PublicRows, read_for_fit
-from privsample_ppl.tables.model.columns.overrides import overrides
 from privsample_ppl.tables.model.fitted import Budget
 from privsample_ppl.tables.model.rows.energy import FittedEnergy
 from privsample_ppl.tables.reading import Name, Options, read_private
 from privsample_ppl.tables.reading.messages import listed
+from privsample_ppl.tables.schema import Schema
+from privsample_ppl.tables.schema.edits import checked_edits
+from privsample_ppl.tables.schema.public import Wishes
 
 _MAX_EPSILONS = 20
 
@@ -43,6 +46,7 @@ def evaluate(
     kinds: Mapping[Name, str] | None = None,
     levels: Mapping[Name, Sequence[Any]] | None = None,
     ranges: Mapping[Name, Sequence[Any]] | None = None,
+    schema: Schema | PathLike | None = None,
 ) -> pd.DataFrame:
     """Score releases at each pure ε. The scores are not private, and reveal the rows.
 
@@ -77,8 +81,8 @@ def evaluate(
         keep_text=keep_text,
         header_row=header_row,
     )
-    given = overrides(kinds, levels, ranges)
-    known = read_for_fit(public, options, mechanism, columns, all_columns, given)
+    wishes = Wishes(schema, columns, all_columns, checked_edits(kinds, levels, ranges))
+    known = read_for_fit(public, options, mechanism, wishes)
     if test is not None:
         unknown = known.pick(read_private(test, options))
     elif len(known.table.counts) < 2:

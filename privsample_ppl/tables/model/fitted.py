@@ -10,7 +10,7 @@ from privsample_ppl.mechanisms.release import Release
 from privsample_ppl.privacy.band import Band
 from privsample_ppl.privacy.calibration import MAX_SAMPLES, widest_band
 from privsample_ppl.privacy.notions import Notion, check_notion
-from privsample_ppl.tables.model.columns.features import Feature, pick_features
+from privsample_ppl.tables.model.columns.codebook import Codebook
 from privsample_ppl.tables.reading import ClientCells
 from privsample_ppl.tables.values import ClientRows
 
@@ -55,14 +55,16 @@ class Fitted(ABC):
     It holds public facts only: all that a mechanism file does.
 
     Attributes:
-        features: What each released column can hold.
+        codebook: What each released column can hold.
+        features: Its working columns.
         needs: The least that a client must have for its release to follow it, in words.
     """
 
     needs = "usable cell"
 
-    def __init__(self, budget: Budget, gamma: float, features: tuple[Feature, ...]) -> None:
-        self.budget, self.gamma, self.features = budget, gamma, features
+    def __init__(self, budget: Budget, gamma: float, codebook: Codebook) -> None:
+        self.budget, self.gamma, self.codebook = budget, gamma, codebook
+        self.features = codebook.features
 
     @property
     @abstractmethod
@@ -71,7 +73,7 @@ class Fitted(ABC):
 
     def pick(self, table: ClientCells) -> ClientRows:
         """The features' cells, out of a table whose clients are already settled."""
-        return pick_features(table, self.features)
+        return self.codebook.read(table)
 
     @abstractmethod
     def release(self, private: ClientRows, options: ReleaseOptions) -> Release:
@@ -81,8 +83,8 @@ class Fitted(ABC):
         """What releases by NUTS or slice, under the same band."""
         raise ValueError(
             f"Method {method!r} needs plain numeric columns, at least ten complete public "
-            "rows, no kinds, levels or ranges, and a mechanism that is not for a population. "
-            "Use the default method, 'pool'."
+            "rows, no schema, kinds, levels or ranges, and a mechanism that is not for a "
+            "population. Use the default method, 'pool'."
         )
 
     def rules_in_words(self) -> Iterable[str]:

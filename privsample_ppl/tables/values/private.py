@@ -17,8 +17,15 @@ def pick(table: ClientCells, types: Mapping[str, ColumnType]) -> ClientRows:
     is `UNKNOWN`. So is text among numbers that are categories. Text where another number or a date
     belongs is an error.
     """
+    indices = find_features(table.sheet, list(types), table.id_columns.values())
+    return read_columns(table, indices, types)
+
+
+def read_columns(
+    table: ClientCells, indices: Sequence[int], types: Mapping[str, ColumnType]
+) -> ClientRows:
+    """As `pick`, for the columns at these indices."""
     sheet = table.sheet
-    indices = find_features(sheet, list(types), table.id_columns.values())
     readers: list[tuple[int, NumberColumn | DistinctCells]] = []
     for index, column_type in zip(indices, types.values(), strict=True):
         name = sheet.header[index]

@@ -1,6 +1,6 @@
 """The cells of public rows, which also decide the type of each column."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Collection, Mapping, Sequence
 from dataclasses import replace
 from functools import partial
 from typing import Any
@@ -34,37 +34,48 @@ def public_rows(
     all_columns: bool = False,
     kinds: Mapping[str, str] | None = None,
 ) -> ClientRows:
-    """Read public rows, and find each column's type from its cells.
-
-    A column is "number" if most of its cells are numbers, and a date or timestamp if most of its
-    distinct cells are; any other cell in it is an error. The rest are "boolean" or "label". An
-    empty column is "label" with no labels. The client column may be absent.
+    """Read public rows, and find each column's type from its cells, as `typed_rows` does.
 
     Args:
         source: A path, a frame, records or an array.
         options: The caller's flags.
-        columns: The features. By default those with plain numbers and those in `kinds`; a warning
-            names the others.
-        all_columns: Without `columns`, take every named column but the client columns. The caller
-            leaves out what it cannot use, and then applies `MAX_FEATURES`. Codes such as 02139 are
-            then labels.
-        kinds: Forces columns to a kind out of `KINDS`. As a "label", 007 stays 007.
+        columns: The features. By default those with plain numbers and those in `kinds`.
+        all_columns: Without `columns`, take every named column but the client columns.
+        kinds: Forces columns to a kind out of `KINDS`.
     """
     kinds = kinds or {}
     if odd := [kind for kind in kinds.values() if kind not in KINDS]:
         raise ValueError(f"Expected a kind out of {listed(KINDS)}; got {odd[0]!r:.80}.")
-    table, names = _open(source, options, columns)
-    forced = {_index(table, names, str(name)): kind for name, kind in kinds.items()}
-    scanned = _scan(table, names, [i for i in names if forced.get(i, "number") == "number"])
+    table, names = open_public(source, options, columns)
+    forced = {column_index(table, names, str(name)): kind for name, kind in kinds.items()}
     if columns is None and not all_columns:
-        names = _numeric_columns(table, names, scanned, forced, _ADD_THEM)
+        names = numeric_columns(table, names, forced)
+    return typed_rows(table, names, forced, all_columns)
+
+
+def typed_rows(
+    table: ClientCells, names: Mapping[int, str], forced: Mapping[int, str], has_codes: bool
+) -> ClientRows:
+    """Read these columns of public rows, and find each one's type from its cells.
+
+    A column is "number" if most of its cells are numbers, and a date or timestamp if most of its
+    distinct cells are; any other cell in it is an error. The rest are "boolean" or "label". An
+    empty column is "label" with no labels.
+
+    Args:
+        table: The public rows.
+        names: The name of each column to read, by its index.
+        forced: The kind of some of them, out of `KINDS`. As a "label", 007 stays 007.
+        has_codes: Whether numbers such as 02139 make their column one of labels.
+    """
     _check_names(table, names)
+    scanned = _scan(table, names, [i for i in names if forced.get(i, "number") == "number"])
 
     def stays_numeric(index: int) -> bool:
         if index in forced:
             return forced[index] == "number"
         column = scanned[index].reader
-        return _is_mostly_numbers(column) and not (all_columns and _is_padded(column))
+        return _is_mostly_numbers(column) and not (has_codes and _is_padded(column))
 
     as_text = [index for index in names if not stays_numeric(index)]
     readers = [(index, DistinctCells(table.sheet.name, names[index])) for index in as_text]
@@ -73,11 +84,19 @@ def public_rows(
     return by_client(table, [scanned.pop(index) for index in names], types)
 
 
+def numeric_columns(
+    table: ClientCells, names: Mapping[int, str], forced: Collection[int]
+) -> dict[int, str]:
+    """The default features: the `forced` columns, and those of plain numbers."""
+    scanned = _scan(table, names, [index for index in names if index not in forced])
+    return _numeric_columns(table, names, scanned, forced, _ADD_THEM)
+
+
 def public_numbers(
     source: Any, options: Options, columns: Sequence[Name] | None = None
 ) -> ClientRows:
     """Read the complete rows of these columns as numbers, or of all that are numeric."""
-    table, names = _open(source, options, columns)
+    table, names = open_public(source, options, columns)
     scanned = _scan(table, names, list(names))
     if columns is None:
         names = _numeric_columns(table, names, scanned, {}, "")
@@ -87,7 +106,7 @@ def public_numbers(
     return complete_rows(table, rows, partial(warn, category=UtilityWarning))
 
 
-def _open(
+def open_public(
     source: Any, options: Options, columns: Sequence[Name] | None
 ) -> tuple[ClientCells, dict[int, str]]:
     """The table, and the name of each column that may be a feature, by its index."""
@@ -109,7 +128,7 @@ def _open(
     return table, {i: spelling_like(sheet.columns[i].spellings, name) for i, name in names.items()}
 
 
-def _index(table: ClientCells, names: Mapping[int, str], name: str) -> int:
+def column_index(table: ClientCells, names: Mapping[int, str], name: str) -> int:
     """The index of a column, which in an array may have its name from the caller alone."""
     found = find_column(table.sheet.where, list(names.values()), name)
     return table.sheet.need(name) if found is None else list(names)[found]
@@ -160,7 +179,7 @@ def _numeric_columns(
     table: ClientCells,
     names: Mapping[int, str],
     scanned: Mapping[int, Scanned],
-    forced: Mapping[int, str],
+    forced: Collection[int],
     remedy: str,
 ) -> dict[int, str]:
     """The forced columns, and those of mostly plain numbers. A warning names the others."""

@@ -8,7 +8,7 @@ import csv
 import io
 import math
 import os
-from collections.abc import Collection, Iterable, Mapping
+from collections.abc import Callable, Collection, Iterable, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -52,26 +52,29 @@ class Untrusted:
     others: list[str]
 
 
-def read_untrusted(source: Any, types: Mapping[str, ColumnType], options: Options) -> Untrusted:
-    """Read these columns of a file or a DataFrame."""
+def read_untrusted(
+    source: Any,
+    columns: Sequence[str],
+    parse: Callable[[Sheet, Sequence[int]], NDArray],
+    options: Options,
+) -> Untrusted:
+    """Read these columns of a file or a DataFrame. `parse` gets the sheet and their indices."""
     every_row = Options(row_per_client=True, progress=options.progress)
     if isinstance(source, str | os.PathLike):
         source = locate(source)
     if isinstance(source, TableFile) and formats.format_of(source) is formats.TEXT:
-        names = [*types, *ReadRequest(options).known_names]
+        names = [*columns, *ReadRequest(options).known_names]
         sheet, num_malformed = _by_line(source, [*names, *map(files.as_text, names)], every_row)
     else:
-        request = ReadRequest(every_row, public_columns=list(types))
+        request = ReadRequest(every_row, public_columns=columns)
         sheet, num_malformed = formats.read_sheet(source, request), 0
     id_names = split_ids(options.id_names, sheet.header)
     ids = sheet.need_each([_as_written(sheet, name) for name in id_names])
-    features = find_features(sheet, [_as_written(sheet, name) for name in types], ids)
-    values = [_values(sheet, *pair) for pair in zip(features, types.values(), strict=True)]
+    features = find_features(sheet, [_as_written(sheet, name) for name in columns], ids)
     id_cells = [_texts(sheet, index) for index in ids]
     others = [name for i, name in enumerate(sheet.header) if name and i not in (*features, *ids)]
-    return Untrusted(
-        np.column_stack(values), list(zip(*id_cells, strict=True)), num_malformed, others
-    )
+    clients = list(zip(*id_cells, strict=True))
+    return Untrusted(parse(sheet, features), clients, num_malformed, others)
 
 
 def _as_written(sheet: Sheet, name: str) -> str:
@@ -84,7 +87,8 @@ def _texts(sheet: Sheet, index: int) -> list[str]:
     return [column.cells[code] for code in sheet.read(index, column.read).tolist()]
 
 
-def _values(sheet: Sheet, index: int, wanted: ColumnType) -> NDArray:
+def untrusted_cells(sheet: Sheet, index: int, wanted: ColumnType) -> NDArray:
+    """The cells of one column, with `UNKNOWN` for each that cannot be read."""
     if wanted.kind == "number":
         return sheet.read(index, NumberColumn(sheet.header[index], None, are_codes=True).read)
     column = DistinctCells(sheet.name, sheet.header[index])

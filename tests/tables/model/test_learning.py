@@ -10,7 +10,6 @@ from scipy import stats
 
 import privsample_ppl as ps
 from privsample_ppl.tables import mechanism_file
-from privsample_ppl.tables.model.columns.features import shown_columns
 
 
 def census(count=1500):
@@ -67,7 +66,7 @@ def drawn(public, count=4000, **options):
         mechanism.save(Path(folder, "m.json"))
         fitted = mechanism_file.read(Path(folder, "m.json"))
     cells = fitted.reference.draw(np.random.default_rng(0), count)
-    return pd.DataFrame(shown_columns(fitted.features, cells))
+    return fitted.codebook.frame(cells)
 
 
 @pytest.fixture(scope="module")

@@ -1,1 +1,5 @@
-"""What each column can hold (`features`), as guessed (`inference`) or as given (`overrides`)."""
+"""What each column can hold, and how it is read and written.
+
+A table's column is a `Field`, and all of them a `Codebook`. A field has one working column, a
+`Feature`, or for a list several. `rewriting` and `cells` read fields, and `frames` writes them.
+"""

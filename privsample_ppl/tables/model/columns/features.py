@@ -13,10 +13,8 @@ import numpy as np
 from msgspec import Meta
 from numpy.typing import NDArray
 
-from privsample_ppl.tables.reading import ClientCells
 from privsample_ppl.tables.reading.cells.text import check_decoded
-from privsample_ppl.tables.values import UNKNOWN, ClientRows, ColumnType, pick
-from privsample_ppl.tables.values.numbers import matched_in_float32
+from privsample_ppl.tables.values import ColumnType
 
 NUMERIC_KINDS = ("number", "count", "amount")
 LEVELLED_KINDS = ("boolean", "category", "ordered")
@@ -101,6 +99,14 @@ class Feature:
             return np.isin(cells, self.codes)
         return (self.low <= cells) & (cells <= self.high)
 
+    def nearest(self, cells: NDArray) -> NDArray:
+        """The nearest cells that it holds. NaN stays."""
+        if not self.levels:
+            return np.clip(cells, self.low, self.high)
+        codes = np.array(self.codes)
+        indices = (codes[:-1] / 2 + codes[1:] / 2).searchsorted(cells)
+        return np.where(np.isnan(cells), np.nan, codes[indices])
+
     def shown(self, cells: NDArray) -> NDArray:
         """Released cells as a table holds them: numbers, times, texts or bools."""
         missing = np.isnan(cells)
@@ -113,12 +119,6 @@ class Feature:
         if self.kind == "boolean" and self.levels == ("False", "True") and not self.blank:
             return whole == 1
         return np.where(missing, np.array(None), np.array(self.levels, object)[whole])
-
-
-def shown_columns(features: Sequence[Feature], rows: NDArray) -> dict[str, NDArray]:
-    """Rows of cells as named columns, each as a table holds it."""
-    pairs = zip(features, rows.T, strict=True)
-    return {feature.name: feature.shown(cells) for feature, cells in pairs}
 
 
 def decimal_places(cells: NDArray) -> int:
@@ -148,14 +148,3 @@ def check_magnitude(name: str, largest: float) -> None:
             f"Expected public cells of size at most {MAX_MAGNITUDE:g}; got {largest:g} in "
             f"column {name!r}. Empty the cell or change the unit."
         )
-
-
-def pick_features(table: ClientCells, features: Sequence[Feature]) -> ClientRows:
-    """A table's rows, with the cells that these features give them. Each is read on its own."""
-    rows = pick(table, {feature.name: feature.type for feature in features})
-    for feature, cells in zip(features, rows.values.T, strict=True):
-        if feature.levels and feature.is_numeric:
-            cells[:] = matched_in_float32(cells, feature.codes)
-        if feature.is_nominal:
-            cells[~feature.holds(cells) & ~np.isnan(cells)] = UNKNOWN
-    return rows

@@ -13,6 +13,7 @@ from msgspec import structs
 from numpy.typing import NDArray
 
 from privsample_ppl.progress import status
+from privsample_ppl.tables.model.columns.codebook import Codebook
 from privsample_ppl.tables.model.columns.features import Feature
 from privsample_ppl.tables.model.learning import rules
 from privsample_ppl.tables.model.learning.formulas import find_formulas
@@ -29,12 +30,13 @@ _MIN_SUCCESS_RATE = 0.2  # Rules that fewer drawn rows meet together would make 
 
 
 def learn(
-    features: Sequence[Feature],
+    codebook: Codebook,
     rows: NDArray,
     owners: NDArray,
     extended: set[int],
     *,
     reach: float,
+    is_survey: bool,
     progress: bool | None,
 ) -> tuple[RowSampler, Metric]:
     """The sampler and the metric of these rows of cells.
@@ -43,10 +45,11 @@ def learn(
         owners: The client of each row, counted from 0.
         extended: The columns to which the caller added levels or range.
         reach: From 0 to 1: how much of the budget can go to clients unlike the public ones.
+        is_survey: Whether the reference must leave room for what the public rows lack by chance.
     """
-    chosen = _subsample(features, rows)
+    chosen = _subsample(codebook.features, rows)
     for has_rules in (True, False):
-        working = WorkingColumns(features, rows[chosen], owners[chosen], extended)
+        working = WorkingColumns(codebook, rows[chosen], owners[chosen], extended, is_survey)
         with status("Learning", progress) as task:
             sampler, success_rate = _fit_sampler(working, has_rules, task.advance)
         if success_rate >= _MIN_SUCCESS_RATE:
@@ -85,24 +88,31 @@ def _fit_sampler(
     computed, one_hots = _computed_steps(working, has_rules)
     numbers, groups = _drawn_columns(working, computed, one_hots)
     gates = _add_gates(working, numbers)
+    numbers.sort(key=working.is_follow_up)
     fitter = StepFitter(working, numbers, gates, np.random.default_rng(0))
 
+    # Follow-ups come last. They are drawn for everyone, so no other column may depend on them.
     sequence = _StepSequence(computed, report)
-    for column in numbers:
-        if column in gates:
-            sequence.add(fitter.choice([gates[column]], sequence.filled))
-        sequence.add(fitter.number(column, sequence.filled))
-    for group in groups:
-        sequence.add(fitter.choice(group, sequence.filled))
+    for is_late in (False, True):
+        for column in (each for each in numbers if working.is_follow_up(each) == is_late):
+            if column in gates:
+                sequence.add(fitter.choice([gates[column]], sequence.filled))
+            sequence.add(fitter.number(column, sequence.filled))
+        for group in (each for each in groups if working.is_follow_up(each[0]) == is_late):
+            sequence.add(fitter.choice(group, sequence.filled))
 
     quantities = [column for column, each in enumerate(working.features) if _is_quantity(each)]
     groups += [[gate] for gate in gates.values()]
     sampler = RowSampler(
-        working.features,
+        working.codebook,
         tuple(sequence.steps),
         np.array(working.blanks, np.intp).reshape(-1, 2),
-        rules.find_orders(working.cells, working.owners, quantities if has_rules else []),
-        *rules.find_clashes(working.cells, working.owners, groups if has_rules else []),
+        rules.find_orders(
+            working.cells, working.owners, quantities if has_rules else [], working.bar
+        ),
+        *rules.find_clashes(
+            working.cells, working.owners, groups if has_rules else [], working.bar
+        ),
     )
     for _ in range(_CALIBRATION_ROUNDS):
         sampler, success_rate = fitter.calibrated(sampler)
@@ -134,14 +144,17 @@ def _computed_steps(
     targets = [column for column in range(len(cells)) if column not in working.extended]
     # Of two columns that decide each other, the text is kept as the source.
     sources = sorted(
-        working.closed, key=lambda at: working.is_hidden(at) or features[at].is_numeric
+        (at for at in working.closed if not working.is_follow_up(at)),
+        key=lambda at: working.is_hidden(at) or features[at].is_numeric,
     )
-    lookups = rules.find_lookups(cells, working.owners, sources, targets)
+    lookups = rules.find_lookups(cells, working.owners, sources, targets, working.bar)
     needs = {int(each.targets[0]): {int(each.sources[0])} for each in lookups}
 
     kinds = {at: features[at].kind for at in targets if not working.is_hidden(at)}
     flags = [at for at in kinds if kinds[at] == "boolean" and at not in needs]
-    one_hots = rules.find_one_hots(cells, flags)
+    one_hots = rules.find_one_hots(
+        cells, [at for at in flags if not working.is_follow_up(at)], working.bar
+    )
     if not has_formulas:
         return [*lookups], one_hots
 
@@ -170,7 +183,9 @@ def _add_gates(working: WorkingColumns, numbers: list[int]) -> dict[int, int]:
         cells = working.cells[column]
         least = {"amount": 0, "count": 0.2}.get(working.features[column].kind, 1)
         if least < np.mean(cells[~np.isnan(cells)] == 0) < 1:
-            gates[column] = working.add_hidden(np.where(np.isnan(cells), np.nan, cells != 0))
+            gates[column] = working.add_hidden(
+                np.where(np.isnan(cells), np.nan, cells != 0), column
+            )
     return gates
 
 

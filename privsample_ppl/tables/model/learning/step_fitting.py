@@ -8,6 +8,7 @@ from numpy.random import Generator
 from numpy.typing import NDArray
 from scipy.special import ndtr, ndtri
 
+from privsample_ppl.tables.model.columns.features import Feature
 from privsample_ppl.tables.model.learning.trees import Grower
 from privsample_ppl.tables.model.learning.working_columns import WorkingColumns
 from privsample_ppl.tables.model.rows.metric import completed
@@ -17,6 +18,10 @@ from privsample_ppl.tables.model.rows.steps import Choice, Number
 _KNOT_SHARES = ndtr(np.linspace(-3, 3, 49))
 _EMPTY_GAPS = 8  # So many of the widest gaps between a number's public values stay empty.
 _UNSEEN = 0.01  # the share of levels, or of a range, that the caller gave and no public row has
+_SURVEY_UNSEEN = 0.002, 0.1  # in a survey, the least and greatest share of each such level
+_SURVEY_UNSEEN_IN_ALL = 0.15
+_SHORT_RANGE = 100  # In a survey, each whole number of such a range gets a share.
+_ROOM = 1.0  # clients' worth of belief that a state is as common in a leaf as elsewhere
 _TRIAL_ROWS = 20_000  # drawn in one round of calibration
 
 
@@ -46,8 +51,11 @@ class StepFitter:
         weights = np.zeros((tree.num_leaves, len(states)))
         np.add.at(weights, (leaves[leaves >= 0], codes[leaves >= 0]), 1)
         shares = np.bincount(codes, minlength=len(states)) / len(codes)
-        shares[shares == 0] = _UNSEEN / max(1, (shares == 0).sum())
-        weights += np.outer(weights.sum(axis=1), shares * (weights.sum(axis=0) == 0))
+        shares[shares == 0] = self._unseen_share(len(states), int((shares == 0).sum()))
+        expected = np.outer(weights.sum(axis=1), shares)
+        weights += expected * (weights.sum(axis=0) == 0)
+        if self._working.is_survey:
+            weights += self._room(expected) * (weights == 0)
         self._shares[group[0]] = shares / shares.sum()
         return Choice(np.array(group), states, tree, weights)
 
@@ -78,13 +86,35 @@ class StepFitter:
         """
         draft, possible = sampler.draft(_TRIAL_ROWS, self._random)
         cells, scores, steps = draft.cells[:, possible], draft.scores[:, possible], []
+        asked = sampler.codebook.asked(cells[: len(sampler.features)].T).T
         for step in sampler.steps:
+            column = step.targets[0]
+            own = asked[self._working.feature_of[column]]
+            counted = slice(None) if own.all() else own
             if isinstance(step, Number):
-                step = _calibrated_number(step, self._shares[step.targets[0]], cells, scores)
+                step = _calibrated_number(
+                    step, self._shares[column], cells[:, counted], scores[:, counted]
+                )
             elif isinstance(step, Choice):
-                step = _calibrated_choice(step, self._shares[step.targets[0]], cells)
+                step = _calibrated_choice(step, self._shares[column], cells[:, counted])
             steps.append(step)
         return replace(sampler, steps=tuple(steps)), float(possible.mean())
+
+    def _unseen_share(self, num_states: int, num_unseen: int) -> float:
+        """The share of each state that no public row has. A survey must be able to estimate it."""
+        if not self._working.is_survey:
+            return _UNSEEN / max(1, num_unseen)
+        share = float(np.clip(2 / num_states**2, *_SURVEY_UNSEEN))
+        return min(share, _SURVEY_UNSEEN_IN_ALL / max(1, num_unseen))
+
+    def _room(self, expected: NDArray) -> NDArray:
+        """The count that a leaf gets for a state of which it has none, but so many were expected.
+
+        It is the posterior mean of a Poisson count under a gamma prior. Past the bar it is 0.
+        """
+        owners = self._working.owners
+        in_clients = expected * len(np.unique(owners)) / len(owners)
+        return np.where(in_clients < self._working.bar, _ROOM * expected / (_ROOM + in_clients), 0)
 
     def _drawn_rows(self, column: int) -> NDArray:
         """The rows in which the number is known, and not zero by its gate."""
@@ -108,6 +138,11 @@ class StepFitter:
     def _knots(self, column: int, rows: NDArray) -> tuple[NDArray, NDArray, float]:
         """Some values, the share of cells below each, and the unit of the cells between them."""
         feature, cells = self._working.features[column], np.sort(self._working.cells[column, rows])
+        if self._working.is_survey and (grid := _short_grid(feature, cells)) is not None:
+            grid = grid[grid != 0] if column in self._gates else grid
+            counts = np.bincount(grid.searchsorted(cells), minlength=len(grid)) / len(cells)
+            counts[counts == 0] = self._unseen_share(len(grid), int((counts == 0).sum()))
+            return grid, (np.cumsum(counts) - counts) / counts.sum(), 0.0
         if column in self._working.closed:
             values, firsts = np.unique(cells, return_index=True)
             return values, firsts / len(cells), 0.0
@@ -120,6 +155,13 @@ class StepFitter:
         if len(cells) >= 30 and np.abs(cells).max() < 2**53 * unit:
             unit *= max(1, int(np.gcd.reduce(np.round(cells / unit).astype(np.int64))))
         return values, shares, unit
+
+
+def _short_grid(feature: Feature, cells: NDArray) -> NDArray | None:
+    """Every whole number in a feature's range, if those are few."""
+    if feature.decimals or feature.high - feature.low > _SHORT_RANGE or (cells % 1).any():
+        return None
+    return np.arange(np.ceil(feature.low), feature.high + 0.5)
 
 
 def _ridge(design: NDArray, response: NDArray) -> tuple[NDArray, NDArray]:

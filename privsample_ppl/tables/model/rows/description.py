@@ -4,7 +4,9 @@ from collections.abc import Iterator, Sequence
 
 import numpy as np
 
-from privsample_ppl.tables.model.columns.features import SECONDS, Feature
+from privsample_ppl.tables.model.columns.codebook import Codebook
+from privsample_ppl.tables.model.columns.features import SECONDS
+from privsample_ppl.tables.model.columns.fields import Condition, Field
 from privsample_ppl.tables.model.rows.sampler import RowSampler
 from privsample_ppl.tables.model.rows.steps import Formula, Lookup
 from privsample_ppl.tables.reading.limits import MAX_FEATURES
@@ -14,18 +16,39 @@ _SHOWN_LEVELS = 12
 _SHOWN_ORDERS = 10
 
 
-def columns_in_words(features: Sequence[Feature]) -> Iterator[str]:
+def columns_in_words(codebook: Codebook) -> Iterator[str]:
     """A line for each column."""
-    for feature in features:
-        if feature.is_text:
-            cells = listed(feature.levels, _SHOWN_LEVELS)
-        elif feature.levels:
-            cells = listed([_plain(code) for code in feature.codes], _SHOWN_LEVELS)
-        elif feature.kind in SECONDS:
-            cells = "{} to {}".format(*feature.shown(np.array([feature.low, feature.high])))
-        else:
-            cells = f"{_plain(feature.low)} to {_plain(feature.high)}"
-        yield f"{feature.name!r} ({feature.kind}): {cells}{', or missing' * feature.blank}"
+    for field in codebook.fields:
+        cells = _cells_in_words(field) + (", or missing" if field.blank else "")
+        if field.asked_if:
+            cells += f"; asked only if {_condition_in_words(codebook, field.asked_if)}"
+        yield f"{field.name!r} ({field.kind}): {cells}"
+
+
+def _cells_in_words(field: Field) -> str:
+    feature = field.features[0]
+    if field.kind == "list":
+        return f"{field.low:g} to {field.high:g} of {listed(field.meanings, _SHOWN_LEVELS)}"
+    if feature.is_text or field.labels:
+        return listed(field.meanings, _SHOWN_LEVELS)
+    if feature.levels:
+        return listed([_plain(code) for code in feature.codes], _SHOWN_LEVELS)
+    if feature.kind in SECONDS:
+        return "{} to {}".format(*feature.shown(np.array([feature.low, feature.high])))
+    return f"{_plain(feature.low)} to {_plain(feature.high)}"
+
+
+def _condition_in_words(codebook: Codebook, condition: Condition) -> str:
+    parent = codebook.field(condition.field)
+    if not condition.cells:
+        ends = ("at least", condition.low), ("at most", condition.high)
+        limits = [f"{words} {_plain(end)}" for words, end in ends if end is not None]
+        return f"{parent.name!r} is {' and '.join(limits)}"
+    codes = range(len(parent.levels)) if parent.kind == "list" else parent.features[0].codes
+    meanings = dict(zip(codes, parent.meanings, strict=True))
+    answers = [meanings.get(cell, _plain(cell)) for cell in condition.cells]
+    verb = "has" if parent.kind == "list" else "is"
+    return f"{parent.name!r} {verb} {listed(answers, _SHOWN_LEVELS)}"
 
 
 def rules_in_words(sampler: RowSampler) -> Iterator[str]:
@@ -56,4 +79,6 @@ def rules_in_words(sampler: RowSampler) -> Iterator[str]:
 
 
 def _plain(number: float) -> float:
-    return int(number) if number.is_integer() and abs(number) < 1e15 else float(f"{number:.7g}")
+    return (
+        int(number) if float(number).is_integer() and abs(number) < 1e15 else float(f"{number:.7g}")
+    )

@@ -49,7 +49,7 @@ class FittedEnergy(Fitted):
     def __init__(
         self, budget: Budget, gamma: float, reference: RowReference, student_t: StudentT | None
     ) -> None:
-        super().__init__(budget, gamma, reference.sampler.features)
+        super().__init__(budget, gamma, reference.sampler.codebook)
         self.reference, self.student_t = reference, student_t
 
     @cached_property

@@ -11,6 +11,7 @@ from msgspec import structs
 from numpy.random import Generator
 from numpy.typing import NDArray
 
+from privsample_ppl.tables.model.columns.codebook import Codebook
 from privsample_ppl.tables.model.columns.features import Feature
 from privsample_ppl.tables.model.rows.steps import Choice, Draft, Formula, Number, Step
 
@@ -23,6 +24,8 @@ _BLOCK = 4096
 class RowSampler:
     """Draws rows step by step, and draws again those that break a rule.
 
+    The steps draw an answer to every question. The codebook's declared rules are applied last.
+
     Attributes:
         steps: Together they fill each working column once.
         blanks: Pairs of a feature and the hidden column whose 0 makes it missing.
@@ -30,12 +33,17 @@ class RowSampler:
         clashes: Pairs of columns that never hold the two `clash_cells` together.
     """
 
-    features: tuple[Feature, ...]
+    codebook: Codebook
     steps: tuple[Step, ...]
     blanks: NDArray
     orders: NDArray
     clashes: NDArray
     clash_cells: NDArray
+
+    @property
+    def features(self) -> tuple[Feature, ...]:
+        """The working columns that are not hidden."""
+        return self.codebook.features
 
     def sample(self, count: int, random: Generator) -> NDArray:
         """`count` independent rows of cells."""
@@ -55,7 +63,7 @@ class RowSampler:
             cells[feature, cells[present] == 0] = np.nan
         for feature, own in zip(self.features, cells, strict=False):
             own[own > feature.high] = np.nan
-        return cells[: len(self.features)].T + 0.0  # no negative zero
+        return self.codebook.obeyed(cells[: len(self.features)].T, random) + 0.0  # no negative zero
 
     def smoothed(self, share: float) -> "RowSampler":
         """The sampler, with this share of each choice made as if by all leaves together.

@@ -1,4 +1,4 @@
-"""The columns, the sampler, the metric and the kernel in a mechanism file (docs/table-files.md).
+"""The sampler, the metric and the kernel in a mechanism file (docs/mechanism-files.md).
 
 Only the columns and the metric ever meet a client's cells. Their bounds keep that arithmetic
 finite. The bounds on the sampler keep its draws quick, and inside the stated columns.
@@ -9,87 +9,21 @@ from collections.abc import Sequence
 from typing import Annotated, Self
 
 import numpy as np
-from msgspec import Meta, structs
+from msgspec import Meta
 
 from privsample_ppl.errors import whole_number
 from privsample_ppl.population.kernel import MAX_CANDIDATES, Kernel
 from privsample_ppl.records import Indices, Numbers, Record
 from privsample_ppl.tables.model.columns.features import (
-    KINDS,
-    MAX_LABEL_LENGTH,
-    MAX_LEVELS,
     MAX_MAGNITUDE,
     MAX_TOTAL_LEVELS,
-    SECONDS,
     Cell,
-    Decimals,
     Feature,
-    check_names,
 )
 from privsample_ppl.tables.model.rows.metric import BLANK, MIN_SCALE
 from privsample_ppl.tables.model.rows.sampler import MAX_RULES
 from privsample_ppl.tables.model.rows.steps import MAX_WIDTH, Step
-from privsample_ppl.tables.reading.cells.text import check_decoded
 from privsample_ppl.tables.reading.limits import MAX_FEATURES, MAX_ROWS
-
-_FIRST_SECOND, _LAST_SECOND = -62_135_596_800, 253_402_300_799  # of the years 1 to 9999
-_NUM_LEVELS = {"boolean": (2, 2), "category": (1, MAX_LEVELS), "ordered": (1, MAX_LEVELS)}
-
-Label = Annotated[str, Meta(min_length=1, max_length=MAX_LABEL_LENGTH)]
-
-
-class FeatureRecord(Record):
-    """A `Feature`, none of whose fields may be left out."""
-
-    name: str
-    kind: str
-    low: Cell
-    high: Cell
-    decimals: Decimals
-    levels: tuple[Label | Cell, ...]
-    day_first: bool | None
-    blank: bool
-
-    def __post_init__(self) -> None:
-        if self.kind not in KINDS:
-            raise ValueError(
-                f"Expected the kind of {self.name!r} to be one of {KINDS}; got {self.kind!r}."
-            )
-        if self.low > self.high:
-            raise ValueError(f"Expected low and high of {self.name!r} to ascend.")
-        seconds = SECONDS.get(self.kind, 0)
-        if self.low * seconds < _FIRST_SECOND or self.high * seconds > _LAST_SECOND:
-            raise ValueError(f"Expected the dates of {self.name!r} to lie in the years 1 to 9999.")
-        self._check_levels()
-
-    def to_feature(self) -> Feature:
-        """The feature that it states."""
-        return Feature(**structs.asdict(self))
-
-    def _check_levels(self) -> None:
-        name, levels, codes = self.name, self.levels, self.to_feature().codes
-        least, most = _NUM_LEVELS.get(self.kind, (0, 0))
-        whole_number(f"the number of levels of {name!r}", len(levels), least, most)
-        labels = [level for level in levels if isinstance(level, str)]
-        check_decoded(f"column {name!r}", "".join(labels))
-        if 0 < len(labels) < len(levels) or codes != sorted(codes):
-            raise ValueError(
-                f"Expected the levels of {name!r} to be texts, or numbers that ascend."
-            )
-        spans_range = not codes or (codes[0], codes[-1]) == (self.low, self.high)
-        if len(set(levels)) < len(levels) or not spans_range:
-            raise ValueError(f"Expected distinct levels of {name!r}, from its low to its high.")
-
-
-FeatureRecords = Annotated[tuple[FeatureRecord, ...], Meta(min_length=1, max_length=MAX_FEATURES)]
-
-
-def checked_features(columns: Sequence[FeatureRecord]) -> tuple[Feature, ...]:
-    """The features of a file, if they can stand together."""
-    check_names([column.name for column in columns])
-    num_levels = sum(len(column.levels) for column in columns)
-    whole_number("the number of levels in all", num_levels, 0, MAX_TOTAL_LEVELS)
-    return tuple(column.to_feature() for column in columns)
 
 
 class SamplerRecord(Record):

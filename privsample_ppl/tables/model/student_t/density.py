@@ -13,7 +13,8 @@ from privsample_ppl.mechanisms.release import Release
 from privsample_ppl.privacy.curve import Curve
 from privsample_ppl.privacy.notions import Notion, ShuffledDP
 from privsample_ppl.progress import status
-from privsample_ppl.tables.model.columns.features import Feature
+from privsample_ppl.tables.model.columns.codebook import Codebook
+from privsample_ppl.tables.model.columns.fields import Field
 from privsample_ppl.tables.model.fitted import Budget, Fitted, ReleaseOptions
 from privsample_ppl.tables.model.student_t.model import StudentT
 from privsample_ppl.tables.reading import ClientCells
@@ -33,8 +34,11 @@ class FittedDensity(Fitted):
     needs = "complete row"
 
     def __init__(self, budget: Budget, gamma: float, model: StudentT) -> None:
-        features = (Feature(each.name, "number", each.low, each.high) for each in model.columns)
-        super().__init__(budget, gamma, tuple(features))
+        fields = (
+            Field(each.name, "number", each.low, each.high, 0, (), None, False)
+            for each in model.columns
+        )
+        super().__init__(budget, gamma, Codebook(tuple(fields)))
         self.model = model
 
     @cached_property

@@ -5,9 +5,9 @@ import pandas as pd
 import pytest
 
 import privsample_ppl as ps
-from privsample_ppl.tables.model.columns.inference import read_public
-from privsample_ppl.tables.model.columns.overrides import overrides
 from privsample_ppl.tables.reading import Options
+from privsample_ppl.tables.schema.edits import checked_edits
+from privsample_ppl.tables.schema.public import Wishes, read_public_rows
 
 COUNT = 300
 RANDOM = np.random.default_rng(0)
@@ -19,8 +19,10 @@ def among(*values):
 
 
 def features(rows, columns=None, all_columns=True, kinds=None, levels=None, ranges=None):
-    given = overrides(kinds, levels, ranges)
-    found, _ = read_public(Options(), rows, columns, all_columns and not columns, given)
+    wishes = Wishes(
+        None, columns, all_columns and not columns, checked_edits(kinds, levels, ranges)
+    )
+    found = read_public_rows(rows, Options(), wishes, is_survey=False).codebook.features
     return {feature.name: feature for feature in found}
 
 

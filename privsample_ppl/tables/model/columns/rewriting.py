@@ -1,0 +1,250 @@
+"""From a field's own spellings to the usual ones, ahead of the parsers in `tables.values`.
+
+A missing code becomes an empty cell, a label its code, and a list 0 or 1 for each option. Each cell
+is rewritten on its own, so its value still depends on no other cell.
+"""
+
+import functools
+import re
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import replace
+
+import numpy as np
+
+from privsample_ppl import files
+from privsample_ppl.tables.model.columns.features import SECONDS
+from privsample_ppl.tables.model.columns.fields import Field, Spelling, number_text
+from privsample_ppl.tables.reading import Options
+from privsample_ppl.tables.reading.cells.numbers import formatted, number
+from privsample_ppl.tables.reading.cells.text import (
+    Typed,
+    Uncalculated,
+    as_cell,
+    is_missing_text,
+    tidy,
+    widened,
+)
+from privsample_ppl.tables.reading.sheet import Cells, Sheet, SheetColumn
+from privsample_ppl.tables.values.labels import label_key
+
+Rewriter = Callable[[str], str]
+
+_DIGITS = r"(-?\d[\d.,]{0,30})"
+# These match a cell's `label_key`, which has no spaces.
+TOP_CODE = re.compile(
+    rf"(?:>=?|≥|over|morethan|atleast){_DIGITS}|"
+    rf"{_DIGITS}(?:\+|plus|(?:or|and)(?:more|over|older|above|up))"
+)
+BOTTOM_CODE = re.compile(
+    rf"(?:<=?|≤|under|lessthan|upto){_DIGITS}|{_DIGITS}or(?:less|fewer|under|younger|below)"
+)
+_AMONG_TEXT = re.compile(rf"[^\d-]{{0,30}}{_DIGITS}\D{{0,30}}")
+_OTHER_DELIMITERS = re.compile(r"[,;|\n]")
+_NO_OPTION = "no option"  # Where 0 or 1 belongs, text counts as an unknown level.
+_REMEMBERED = 4096  # distinct cells of a column
+
+
+def feature_sheet(
+    sheet: Sheet, fields: Sequence[Field], indices: Sequence[int], options: Options
+) -> Sheet:
+    """A sheet with one column for each feature of these fields, out of the columns at `indices`."""
+    columns = [
+        rewritten(sheet.columns[index], rewriter)
+        for field, index in zip(fields, indices, strict=True)
+        for rewriter in rewriters(field, options, sheet.columns[index])
+    ]
+    return replace(sheet, columns=columns)
+
+
+def rewritten(column: SheetColumn, rewriter: Rewriter | None) -> SheetColumn:
+    """The column with each of its cells rewritten."""
+    if rewriter is None:
+        return column
+
+    @functools.lru_cache(_REMEMBERED, typed=True)
+    def rewrite(cell: str) -> str:
+        return cell if type(cell) is Uncalculated else rewriter(cell)
+
+    def blocks() -> Iterator[Cells]:
+        for cells in column.blocks():
+            yield list(map(rewrite, as_texts(cells)))
+
+    # The rewriter has dealt with the file's own labels and missing codes.
+    return SheetColumn(column.spellings, blocks, column.categories)
+
+
+def as_texts(cells: Cells) -> Sequence[str]:
+    """A block of cells as texts, also where the source holds numbers."""
+    if not isinstance(cells, np.ndarray):
+        return cells
+    return list(map(as_cell, (widened(cells) if cells.dtype.kind == "f" else cells).tolist()))
+
+
+def rewriters(field: Field, options: Options, column: SheetColumn) -> list[Rewriter | None]:
+    """The rewriter for each of a field's features. None leaves the cells as they are."""
+    if field.kind == "list":
+        ticked = functools.lru_cache(_REMEMBERED)(_ListReader(field).ticked)
+        return [functools.partial(_option, ticked, index) for index in range(len(field.levels))]
+    has_labels = field.labels or (field.levels and column.codebook.labels)
+    if field.spelling == Spelling() and not has_labels and not field.is_declared:
+        return [None]
+    return [_CellRewriter(field, options, column)]
+
+
+def end_code(pattern: re.Pattern[str], cell: str) -> float | None:
+    """The number in a top code such as 3+, or in a bottom code such as <5."""
+    found = pattern.fullmatch(label_key(cell))
+    return number(found[1] or found[2], ".") if found else None
+
+
+class _Words:
+    """Looks a cell up among some words: exactly, or else in all but case and spacing."""
+
+    def __init__(self, meanings: dict[str, str]) -> None:
+        self._exact = {files.as_text(word): each for word, each in meanings.items()} | meanings
+        self._loose = {_key(word): each for word, each in reversed(meanings.items())}
+
+    def get(self, cell: str) -> str | None:
+        if cell in self._exact or not self._loose:
+            return self._exact.get(cell)
+        return self._loose.get(_key(cell))
+
+
+def _key(word: str) -> str:
+    """One key for all spellings of a word, and for -99, -99.0 and -99,00."""
+    if not word.strip(" ."):  # A full stop may be a missing code, and is no empty cell.
+        return word
+    return re.sub(r"(?<=\d)[.,]0{1,2}$", "", label_key(word).replace("−", "-"))
+
+
+class _CellRewriter:
+    """Rewrites the cells of a field that is no list."""
+
+    def __init__(self, field: Field, options: Options, column: SheetColumn) -> None:
+        self._field, self._spelling, self._options = field, field.spelling, options
+        self._own = column.codebook
+        texts = field.texts
+        meanings = dict(zip(texts, texts, strict=True))
+        words = field.spelling.false_values, field.spelling.true_values
+        for level, own in zip(texts, words, strict=False):
+            meanings |= dict.fromkeys(own, level)
+        for label, level in zip(field.labels, texts, strict=False):
+            meanings.setdefault(label, level)
+        for code in field.spelling.missing:
+            meanings.setdefault(code, "")
+        self._words, self._is_numeric = _Words(meanings), field.features[0].is_numeric
+
+    def __call__(self, cell: str) -> str:
+        text = tidy(cell)
+        # The file's own label comes first, since two files may number the same labels differently.
+        label = self._own.label(text)
+        word = self._words.get(label) if label else None
+        if word is not None or (word := self._words.get(text)) is not None:
+            return Typed(word) if word and self._is_numeric else word
+        if self._is_missing_in_file(text):
+            return ""
+        if label and self._field.levels and not self._is_numeric:
+            return label
+        if self._field.pattern and (moment := self._moment(text, type(cell) is Typed)):
+            return moment
+        if self._is_numeric and type(cell) is not Typed:
+            found = self._number(text)
+            return cell if found is None else Typed(number_text(found))
+        if self._field.levels and not self._is_numeric and not self._spelling.is_bare:
+            return self._top_level(text) or cell
+        return cell
+
+    def _is_missing_in_file(self, text: str) -> bool:
+        ranges = self._own.missing_ranges
+        value = number(text) if ranges else None
+        is_in_range = value is not None and any(low <= value <= high for low, high in ranges)
+        return is_in_range or text in self._own.missing
+
+    def _moment(self, text: str, is_typed: bool) -> str | None:
+        """A cell in the field's format, in ISO 8601 or, for a time of day, in seconds."""
+        pattern, order = self._field.pattern, self._options.day_first
+        if pattern is None or {order, pattern.day_first} == {True, False}:
+            return None  # The owner of the file knows best.
+        if is_typed and self._field.kind not in SECONDS:
+            return None  # It is in seconds already.
+        if text.isdecimal():  # A number has lost its leading zero.
+            text = text.zfill(len(pattern.write(0)) if len(text) > 5 else 0)
+        if (seconds := pattern.read(text.removeprefix("'"))) is None:
+            return None
+        if self._field.kind in SECONDS:
+            return str(np.datetime64(int(seconds), "s"))
+        return Typed(number_text(seconds))
+
+    def _number(self, text: str) -> float | None:
+        """The number in a cell that the usual parser would refuse or misread."""
+        spelling, field = self._spelling, self._field
+        if (found := self._in_stated_marks(text)) is not None:
+            return found
+        if not spelling.is_bare and label_key(text) == "none":
+            return 0.0
+        if not spelling.is_bare and number(text) is None:
+            amount = formatted(text, self._options.decimal)
+            is_read_as_usual = amount is not None and amount[1] != "%"
+            if not is_read_as_usual and (digits := _AMONG_TEXT.fullmatch(text)):
+                return number(digits[1], self._options.decimal or spelling.decimal_mark)
+        # Whatever number such a code stands for, it would be clipped to the end of the range.
+        if (top := end_code(TOP_CODE, text)) is not None and top >= field.high:
+            return field.high
+        if (bottom := end_code(BOTTOM_CODE, text)) is not None and bottom <= field.low:
+            return field.low
+        return None
+
+    def _in_stated_marks(self, text: str) -> float | None:
+        mark, group = self._spelling.decimal_mark, self._spelling.group_mark
+        if (mark, group) == (".", "") or self._options.decimal not in (None, mark):
+            return None
+        whole = rf"\d{{1,3}}(?:{re.escape(group)}\d{{3}}){{1,9}}|" if group else ""
+        if not re.fullmatch(rf"'?[-+]?(?:{whole}\d{{1,99}})(?:[{mark}]\d{{1,99}})?", text):
+            return None
+        return float(text.removeprefix("'").replace(group, "").replace(mark, "."))
+
+    def _top_level(self, text: str) -> str | None:
+        """The level of a count that is written otherwise: 5 or 4+ where the last level is 3+."""
+        texts = self._field.texts
+        count = end_code(TOP_CODE, text) or (0.0 if label_key(text) == "none" else number(text))
+        top = end_code(TOP_CODE, texts[-1])
+        if count is not None and top is not None and count >= top:
+            return texts[-1]
+        return texts[0] if count == 0 and label_key(texts[0]) in ("0", "none") else None
+
+
+class _ListReader:
+    """Reads the cells of a list."""
+
+    def __init__(self, field: Field) -> None:
+        self._field = field
+        indices = list(map(str, range(len(field.levels))))
+        options = dict(zip(field.labels, indices, strict=False))
+        self._options = _Words(options | dict(zip(field.texts, indices, strict=True)))
+        self._missing = _Words(dict.fromkeys(field.spelling.missing, ""))
+
+    def ticked(self, cell: str) -> frozenset[int] | str:
+        """The indices of the options in a cell, or else the text that each option gets."""
+        text = tidy(cell)
+        if found := self._options.get(text):
+            return frozenset([int(found)])
+        if self._missing.get(text) is not None:
+            return ""
+        if is_missing_text(text) or label_key(text) in ("none", "[]"):
+            return "" if self._field.low else frozenset()
+        if files.as_text(text[1:]) == text:
+            text = text[1:]
+        items = text.split(self._field.spelling.delimiter)
+        return frozenset(index for item in items for index in self._indices(item)) or _NO_OPTION
+
+    def _indices(self, item: str) -> list[int]:
+        """The option that an item names, or those between another file's delimiters."""
+        if found := self._options.get(tidy(item)):
+            return [int(found)]
+        parts = (part.strip(" []'\"") for part in _OTHER_DELIMITERS.split(item))
+        return [int(found) for part in parts if (found := self._options.get(part))]
+
+
+def _option(ticked: Callable[[str], frozenset[int] | str], index: int, cell: str) -> str:
+    found = ticked(cell)
+    return found if isinstance(found, str) else Typed(int(index in found))
