@@ -167,10 +167,12 @@ def _holds_marks(names: Row, second: Row, body: Rows) -> bool:
         for index, key in enumerate(map(name_key, second))
         if key in (_ONE_ANSWER, _OPEN_ANSWER) and names[index]
     }
-    if any(
-        is_number(second[index]) and all(names[index : index + 2]) for index in range(len(names))
-    ):
-        return False  # A question of one column has no option, so that is an answer.
+    if not marks:
+        return False
+    # A question of one column has no options, so a number under it is an answer.
+    alone = (index for index in range(len(names)) if all(names[index : index + 2]))
+    if any(is_number(second[index]) for index in alone):
+        return False
 
     def recurs(index: int) -> bool:
         return any(
