@@ -22,7 +22,9 @@ def register(commands: Any) -> None:
         "Schema for `fit --schema` or `study new`. It takes every usable column, unless you name "
         "some. With --schema, it fills in what that one leaves out.",
     )
-    parser.add_argument("public", metavar="PUBLIC", help="public rows: CSV, .xlsx, .parquet, …")
+    parser.add_argument(
+        "public", metavar="PUBLIC", help="public rows: CSV, .xlsx, .parquet, .dta or .sav"
+    )
     parser.add_argument("--output", metavar="FILE", help="where to write the schema, as JSON")
     add_column_options(add_reading_options(parser))
     parser.set_defaults(run=_guess)

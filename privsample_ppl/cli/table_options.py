@@ -43,7 +43,9 @@ def add_purpose(parser: Any) -> None:
 
 def add_public_options(parser: argparse.ArgumentParser, output: str) -> None:
     """Add the public rows and their flags. `output` says what is written."""
-    parser.add_argument("public", metavar="PUBLIC", help="public rows: CSV, .xlsx, .parquet, …")
+    parser.add_argument(
+        "public", metavar="PUBLIC", help="public rows: CSV, .xlsx, .parquet, .dta or .sav"
+    )
     parser.add_argument("--output", metavar="FILE", help=f"where to write {output}")
     parser.add_argument(
         "--samples",

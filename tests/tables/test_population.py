@@ -164,8 +164,8 @@ def test_what_cannot_be_corrected_is_refused(mechanism, release, tmp_path):
 
 def test_another_surveys_rows_are_refused_with_or_without_their_release(tmp_path):
     """Few rows are possible here, so that most of another list's are in this one by chance."""
-    levels = np.random.default_rng(0).choice(list("abcd"), (3000, 6), p=[0.7, 0.1, 0.1, 0.1])
-    rows, options = pd.DataFrame(levels, columns=list("uvwxyz")), {"row_per_client": True}
+    levels = np.random.default_rng(0).choice(list("abcd"), (3000, 7), p=[0.7, 0.1, 0.1, 0.1])
+    rows, options = pd.DataFrame(levels, columns=list("tuvwxyz")), {"row_per_client": True}
     ours, theirs = (
         ps.tables.fit(public, ps.PureLDP(3), all_columns=True, mechanism="population", gamma=9)
         for public in (rows[:300], rows[300:600])

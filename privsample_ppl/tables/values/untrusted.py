@@ -66,7 +66,7 @@ def read_untrusted(
         names = [*columns, *ReadRequest(options).known_names]
         sheet, num_malformed = _by_line(source, [*names, *map(files.as_text, names)], every_row)
     else:
-        request = ReadRequest(every_row, public_columns=columns)
+        request = ReadRequest(every_row, public_columns=columns, may_be_export=False)
         sheet, num_malformed = formats.read_sheet(source, request), 0
     id_names = split_ids(options.id_names, sheet.header)
     ids = sheet.need_each([_as_written(sheet, name) for name in id_names])
