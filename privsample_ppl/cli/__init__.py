@@ -16,6 +16,7 @@ from privsample_ppl.cli import (
     diagnose,
     examples,
     interrupts,
+    join,
     ledger,
     population,
     release,
@@ -61,6 +62,7 @@ def _run(argv: Sequence[str] | None) -> int:
     tables.register(commands)
     population.register(commands)
     serve.register(commands)
+    join.register(commands)
     ledger.register(commands)
     parser.set_defaults(owns_process=argv is None, shows_loading=True)
     args = parser.parse_args(argv)

@@ -5,6 +5,7 @@ from pathlib import Path
 
 from privsample_ppl import files
 from privsample_ppl.privacy.ledger import Ledger, budget_in_millionths
+from privsample_ppl.progress import paused
 
 _MAX_LINE = 2000  # characters of one line of the analyst's text
 
@@ -75,9 +76,10 @@ def printable(text: str) -> str:
 
 
 def _ask(question: str, remedy: str) -> str:
-    print(question, end=" ", file=sys.stderr, flush=True)
     try:
-        return input().strip()
+        with paused():
+            print(question, end=" ", file=sys.stderr, flush=True)
+            return input().strip()
     except (EOFError, OSError, RuntimeError):  # Standard input is empty, closed or missing.
         tell("")
         raise ValueError(remedy) from None
