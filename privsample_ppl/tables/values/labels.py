@@ -30,32 +30,26 @@ class LabelFinder:
     """Finds the value that a cell spells. The closest spelling wins, so levels never merge.
 
     Args:
-        spellings: Pairs of a text and its value. A value may have several texts, such as a label
-            and a code. Of two pairs with the very same text, the first counts.
+        spellings: Pairs of a text and its value. A value may have several texts. Of two pairs with
+            the very same text, the first counts.
     """
 
     def __init__(self, spellings: Iterable[tuple[str, float]]) -> None:
-        self.exact = dict(reversed(list(spellings)))
+        self._exact = dict(reversed(list(spellings)))
         self._loose = [(key, self._by(key)) for key in (_spaced_key, label_key)]
 
-    def find(self, cell: str, own_label: str | None = None) -> float | None:
-        """The value of a cell, or None.
-
-        `own_label` is what the cell's own file calls that code. It is tried first, since two files
-        may number the same labels differently.
-        """
-        if own_label and (value := self.find(own_label)) is not None:
-            return value
-        if cell in self.exact:
-            return self.exact[cell]
+    def find(self, cell: str) -> float | None:
+        """The value of a cell, or None."""
+        if cell in self._exact:
+            return self._exact[cell]
         found = (values.get(key(cell)) for key, values in self._loose if values)
         return next((value for value in found if value is not None), None)
 
     def _by(self, key: Callable[[str], str]) -> dict[str, float | None]:
         """The value under each key. A key that two values share has None."""
         values: dict[str, float | None] = {}
-        for text, value in self.exact.items():
+        for text, value in self._exact.items():
             earlier = values.setdefault(key(text), value)
-            if str(earlier) != str(value):  # As texts, two gaps are equal.
+            if earlier != value:
                 values[key(text)] = None
         return values

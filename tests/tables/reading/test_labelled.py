@@ -12,6 +12,7 @@ import pyreadstat
 import pytest
 from numpy.testing import assert_array_equal
 
+import privsample_ppl as ps
 from privsample_ppl.tables.reading import Options, limits, read_private
 from privsample_ppl.tables.reading.cells.distinct import DistinctCells
 from privsample_ppl.tables.reading.formats import spss
@@ -190,3 +191,23 @@ def test_the_missing_library_is_named(tmp_path, monkeypatch):
     monkeypatch.setitem(sys.modules, "pyreadstat", None)
     with pytest.raises(ImportError, match="extra 'spss': pip install pyreadstat"):
         read_private(path, Options())
+
+
+def test_a_device_matches_by_its_own_labels_and_writes_none_of_them(tmp_path):
+    def save(name, codes, labels):
+        pd.DataFrame({"home": codes}).to_stata(
+            tmp_path / name,
+            write_index=False,
+            value_labels={"home": labels},
+            variable_labels={"home": f"question of {name}"},
+        )
+        return tmp_path / name
+
+    public = save("public.dta", [1, 2] * 20, {1: "owns", 2: "rents"})
+    mechanism = ps.tables.fit(public, ps.PureLDP(10), row_per_client=True, all_columns=True)
+    private = save("private.dta", [1] * 20 + [7], {1: "Rents", 7: "squats"})
+    with pytest.warns(ps.ClientWarning):  # of the level that the public rows lack
+        release = mechanism.release(private, row_per_client=True, insecure_seed=0)
+    header, *released = release.to_csv().split()
+    assert (header, set(released) | {"1"}) == ("home", {"1", "2"})
+    assert released[:20].count("2") >= 18

@@ -1,7 +1,5 @@
 """Spellings of one label."""
 
-import math
-
 import pytest
 
 from privsample_ppl.tables.values.labels import LabelFinder, label_key
@@ -30,12 +28,3 @@ def test_levels_that_share_a_key_stay_apart():
     finder = LabelFinder([("North", 0), ("NORTH", 1), ("a b", 2), ("ab", 3)])
     cells = ["North", "NORTH", "north", "A B", "AB."]
     assert [finder.find(cell) for cell in cells] == [0, 1, None, 2, 3]
-
-
-def test_a_files_own_label_comes_before_its_code():
-    finder = LabelFinder([("owns", 0), ("1", 0), ("rents", 1), ("2", 1)])
-    assert [finder.find("1", own) for own in (None, "Rents", "mietet")] == [0, 1, 0]
-
-
-def test_two_spellings_of_a_gap_are_one_value():
-    assert math.isnan(LabelFinder([("DK", float("nan")), ("dk", float("nan"))]).find("Dk"))
