@@ -21,6 +21,7 @@ from privsample_ppl.cli import (
     population,
     release,
     serve,
+    study,
     tables,
 )
 from privsample_ppl.cli.output import say
@@ -61,6 +62,7 @@ def _run(argv: Sequence[str] | None) -> int:
     diagnose.register(commands)
     tables.register(commands)
     population.register(commands)
+    study.register(commands)
     serve.register(commands)
     join.register(commands)
     ledger.register(commands)
