@@ -31,14 +31,24 @@ class StudyBudget:
     privacy: Notion
     num_clients: int
 
+    def of_round(self, round_size: int, weight: int = TOTAL_WEIGHT) -> Notion:
+        """The budget of a question with this weight, in a round of this size."""
+        if not isinstance(self.privacy, ShuffledDP):
+            return self.privacy
+        # A client hides only among those who answer the same question in the same round.
+        count = _assured_count(round_size, weight / TOTAL_WEIGHT)
+        return replace(self.privacy, num_clients=max(1, self.honest(count)))
+
     def question(self, name: str, dimension: int, weight: int, round_size: int) -> Question:
-        """The most accurate release for a question with this weight, in a round of this size."""
-        privacy = self.privacy
-        if isinstance(privacy, ShuffledDP):
-            # A client hides only among those who answer the same question in the same round.
-            count = _assured_count(round_size, weight / TOTAL_WEIGHT)
-            privacy = replace(privacy, num_clients=max(1, self.honest(count)))
-        pool_size, top = _best_pool(privacy, dimension)
+        """The most accurate release of a vector, with this weight in a round of this size."""
+        pool_size, top = _best_pool(self.of_round(round_size, weight), dimension)
+        return self.question_of_pool(name, pool_size, top, round_size, weight)
+
+    def question_of_pool(
+        self, name: str, pool_size: int, top: int, round_size: int, weight: int = TOTAL_WEIGHT
+    ) -> Question:
+        """The question that spends the whole budget on this pool."""
+        privacy = self.of_round(round_size, weight)
         if isinstance(privacy, FunctionalLDP):
             # A file holds no code. At this pool, the pure budget gives the very same band.
             privacy = PureLDP(widest_band(privacy, top / pool_size).epsilon)

@@ -12,6 +12,7 @@ from msgspec import UNSET, Meta, UnsetType
 from privsample_ppl.records import FileFormat, Numbers, PrivacyRecord, Record
 from privsample_ppl.studies.hierarchies.records import ScoreSettings, SitesRecord, StandInNotes
 from privsample_ppl.studies.questions import Count, Question, QuestionName, Tally
+from privsample_ppl.studies.tables.records import TableNotes, TableRecord, TreeSettings
 
 MAX_CLIENTS = 10**10
 
@@ -21,9 +22,9 @@ Identifier = Annotated[str, Meta(pattern=r"\A[0-9a-f]{32}\Z")]
 Digest = Annotated[str, Meta(pattern=r"\A[0-9a-f]{64}\Z")]
 NumClients = Annotated[int, Meta(ge=1, le=MAX_CLIENTS)]
 
-SubjectT = TypeVar("SubjectT", bound=SitesRecord)
-SettingsT = TypeVar("SettingsT", bound=ScoreSettings)
-NotesT = TypeVar("NotesT", bound=StandInNotes)
+SubjectT = TypeVar("SubjectT", bound=SitesRecord | TableRecord)
+SettingsT = TypeVar("SettingsT", bound=ScoreSettings | TreeSettings)
+NotesT = TypeVar("NotesT", bound=StandInNotes | TableNotes)
 
 
 class AnswerRecord(Record):
@@ -34,7 +35,7 @@ class AnswerRecord(Record):
         identifier: Random, so that an answer which is sent twice counts once.
         question: The one that the device's coin chose.
         value: The release for a hierarchy: a vector of length 1.
-        index: The release for a table: the index of one of the question's candidates.
+        index: The release for a table: a tree's index times the leaves in a tree, plus a leaf.
     """
 
     round: Digest

@@ -8,6 +8,7 @@ from numpy.typing import NDArray
 from privsample_ppl.privacy.randomness import Randomness
 from privsample_ppl.studies.formats import RoundRecord, RoundState
 from privsample_ppl.studies.questions import Question
+from privsample_ppl.studies.tables.records import TableRecord
 
 if TYPE_CHECKING:
     from privsample_ppl.studies.budgets import StudyBudget
@@ -96,14 +97,21 @@ class Subject(Protocol):
 
 def as_subject(subject: Any, public: Any = None, **reading: Any) -> Subject:
     """The statistics for what the user wants to study, with any public rows."""
-    # Imported here, so that rounds and answers can be read and counted without JAX.
+    # Each is imported only where it is needed, so that a table's device runs without JAX.
+    from privsample_ppl.tables.schema import Schema
+
+    if isinstance(subject, Schema):
+        from privsample_ppl.studies.tables.subject import TableSubject
+
+        return TableSubject.of_schema(subject, public, reading)
+
     from privsample_ppl.bayes import Hierarchy
     from privsample_ppl.studies.hierarchies.subject import HierarchySubject
 
     if not isinstance(subject, Hierarchy):
         raise TypeError(
-            "Expected ps.bayes.Hierarchy(model, shared, observed, stand_ins); got "
-            f"{type(subject).__name__}."
+            "Expected ps.tables.Schema.load(path), or ps.bayes.Hierarchy(model, shared, observed, "
+            f"stand_ins); got {type(subject).__name__}."
         )
     if public is not None or reading:
         raise TypeError(
@@ -114,7 +122,14 @@ def as_subject(subject: Any, public: Any = None, **reading: Any) -> Subject:
 
 
 def subject_of(round: RoundRecord, subject: Any) -> Subject:
-    """The subject of a round: the caller's own, or else the one that the round holds."""
-    from privsample_ppl.studies.hierarchies.sites import SitesSubject
+    """The subject of a round, which must agree with the caller's own if there is one."""
+    if isinstance(round.subject, TableRecord):
+        from privsample_ppl.studies.tables.subject import TableSubject
 
-    return SitesSubject(round.subject) if subject is None else as_subject(subject)
+        return TableSubject.of_round(round.subject, subject)
+    if subject is None:
+        raise ValueError(
+            "Expected the model that this study is about; got none. A study holds no code, so give "
+            "a model file that defines `hierarchy` (in Python, the Hierarchy itself)."
+        )
+    return as_subject(subject)

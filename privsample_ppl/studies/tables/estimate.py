@@ -1,0 +1,49 @@
+"""The estimate of a study of a table, which can also serve later clients as a reference."""
+
+import json
+import warnings
+from collections.abc import Sequence
+
+import pandas as pd
+
+from privsample_ppl.errors import UtilityWarning
+from privsample_ppl.population.estimate import Estimate
+from privsample_ppl.privacy.notions import Notion
+from privsample_ppl.studies.formats import RoundState
+from privsample_ppl.studies.tables.evidence import polls_of
+from privsample_ppl.studies.tables.planning import space_to_estimate
+from privsample_ppl.tables.mechanism import TableMechanism, fit
+from privsample_ppl.tables.schema import Schema
+
+_REFERENCE_ROWS = 5000
+
+
+class TableEstimate(Estimate):
+    """What a study of a schema says of the population. Get one from `Study.estimate` or `run`."""
+
+    def __init__(self, rounds: Sequence[RoundState], doubts: Sequence[str]) -> None:
+        super().__init__(space_to_estimate(rounds), polls_of(rounds), doubts=doubts)
+        self._schema = rounds[0].notes.start.schema
+        self._names = [field.name for field in rounds[0].round.subject.codebook.fields]
+
+    def reference(self) -> pd.DataFrame:
+        """Rows that can take the place of public ones, in `ps.tables.fit` or in another study.
+
+        They are made from the answers alone, so publishing them spends no budget.
+        """
+        return self.synthetic(_REFERENCE_ROWS)
+
+    def mechanism(self, privacy: Notion, *, num_samples: int = 1) -> TableMechanism:
+        """The energy mechanism around `reference`, which gives later clients rows like their own.
+
+        Args:
+            privacy: Each later client's total budget for one release.
+            num_samples: Rows to release for each client. They share the budget.
+        """
+        with warnings.catch_warnings():
+            warnings.simplefilter(
+                "ignore", UtilityWarning
+            )  # It was warned of when the study began.
+            schema = Schema(json.loads(self._schema))
+        rows = self.reference()
+        return fit(rows, privacy, schema=schema, columns=self._names, num_samples=num_samples)

@@ -1,0 +1,176 @@
+"""How much the answers so far say about each column and pair, and so what is best asked next.
+
+This is a rough account, which only steers the trees. It keeps Fisher's information for each column
+by itself, and one number for each pair. The aim is the least sum of the standard errors of shares,
+in single columns and in two-way tables.
+"""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+from numpy.typing import NDArray
+from scipy.sparse import block_diag, csr_array
+from scipy.special import ndtri
+
+from privsample_ppl.privacy.band import Band
+
+_PAIR_WEIGHT = 0.5  # of the mean error of two-way tables, beside that of single columns
+_UNSEEN_DEPENDENCE = 0.05  # χ²/n that a pair may have beyond what the estimate shows
+_RARE = 0.01  # A level with a smaller share counts for less in pairs.
+_NUMBER_SIZE = 5**0.5  # In a two-way table, a number counts as five equal bins.
+_STATES_PER_REFRESH = 32  # A column with more states has its weights computed less often.
+
+
+@dataclass(frozen=True)
+class ColumnAim:
+    """What is wanted of one column. Each matrix has a row for each state.
+
+    Attributes:
+        targets: Functions of the state, whose means are to be estimated.
+        contrasts: Centred functions of variance about 1, through which it depends on others.
+        size: The sum of the square roots of its shares, by which two-way errors grow.
+    """
+
+    targets: NDArray
+    contrasts: NDArray
+    size: float
+
+    @classmethod
+    def of_levels(cls, shares: NDArray) -> "ColumnAim":
+        """The share of each level."""
+        identity = np.eye(len(shares))
+        return cls(identity, (identity - shares) / np.sqrt(shares + _RARE), np.sqrt(shares).sum())
+
+    @classmethod
+    def of_number(cls, shares: NDArray, values: NDArray) -> "ColumnAim":
+        """The quantiles and mean of a number with these typical values, and the share of blanks."""
+        own = shares[:-1] / shares[:-1].sum()
+        steps = np.tri(len(own), k=-1)[:, :-1] * (own[:-1] + own[1:])
+        centred = values - own @ values
+        standard = centred / max(np.sqrt(own @ centred**2), 1e-100)
+        scores = ndtri((np.cumsum(own) - own / 2).clip(1e-3, 1 - 1e-3))
+
+        def with_blank(matrix: NDArray, scale: float) -> NDArray:
+            known = np.vstack([matrix - own @ matrix, np.zeros(matrix.shape[1])])
+            return np.c_[known, scale * (np.eye(len(shares))[-1] - shares[-1])]
+
+        return cls(
+            with_blank(np.c_[steps, standard], 1),
+            with_blank(np.c_[scores, scores**2 / 3], (shares[-1] + _RARE) ** -0.5),
+            _NUMBER_SIZE,
+        )
+
+
+def leaf_weights(masses: NDArray, band: Band) -> NDArray:
+    """What leaves with these masses count for in one answer's information, noise allowed for."""
+    signals = (1 - band.lower) * masses
+    return signals**2 / (band.lower * band.alpha + signals)
+
+
+class Information:
+    """The account, for a population that some rows stand for.
+
+    Args:
+        states: The rows' states.
+        values: For each number, a typical value of each state but the blank one. Else None.
+        num_states: Those of each column.
+
+    Attributes:
+        shares: For each column, the share of each state.
+        worth: For each column, how much the errors would fall if one more answer showed it whole.
+    """
+
+    def __init__(
+        self, states: NDArray, values: Sequence[NDArray | None], num_states: Sequence[int]
+    ) -> None:
+        self.states, self._ends = states, np.cumsum([0, *num_states])
+        self._indices = states + self._ends[:-1]
+        counts = np.bincount(self._indices.ravel(), minlength=self._ends[-1]) + 1e-3
+        self.shares = [own / own.sum() for own in np.split(counts, self._ends[1:-1])]
+        self.aims = [
+            ColumnAim.of_levels(shares) if own is None else ColumnAim.of_number(shares, own)
+            for shares, own in zip(self.shares, values, strict=True)
+        ]
+        # Before any answer, the logarithm of each share has a variance of 1.
+        self._precisions = [np.eye(size) for size in num_states]
+        self._freedom = np.array(
+            [
+                own @ (aim.contrasts**2).sum(axis=1)
+                for own, aim in zip(self.shares, self.aims, strict=True)
+            ]
+        ).clip(min=0.1)
+        self._pair_precisions = np.outer(self._freedom, self._freedom) / self._dependence()
+        self._directions: dict[int, NDArray] = {}
+        self._waits = np.zeros(len(num_states), int)
+        self.worth = np.zeros(len(num_states))
+
+    def add(self, leaves: NDArray, band: Band, num_answers: float) -> None:
+        """Count so many answers, spread evenly over trees that put the rows in these leaves."""
+        size, width = round(1 / band.alpha), self._ends[-1]
+        counts = np.vstack(
+            [
+                np.bincount((own[:, None] * width + self._indices).ravel(), minlength=size * width)
+                .reshape(size, width)
+                .astype(np.float32)
+                for own in leaves.T
+            ]
+        )
+        held = counts[:, : self._ends[1]].sum(axis=1, keepdims=True)
+        weights = leaf_weights(held / len(leaves), band) * num_answers / leaves.shape[1]
+        resolved = np.empty((len(counts), len(self.aims)))
+        for column, own in enumerate(np.split(counts, self._ends[1:-1], axis=1)):
+            shifts = own / held.clip(min=1) - self.shares[column]
+            self._precisions[column] += shifts.T @ (weights * shifts)
+            resolved[:, column] = ((shifts @ self.aims[column].contrasts) ** 2).sum(axis=1)
+        resolved /= self._freedom
+        self._pair_precisions += resolved.T @ (weights * resolved)
+
+    def refresh(self, columns: Sequence[int]) -> None:
+        """Compute anew the `directions` and the `worth` of these columns."""
+        for column in columns:
+            self._waits[column] -= 1
+            if self._waits[column] >= 0:
+                continue
+            shares = self.shares[column]
+            self._waits[column] = len(shares) // _STATES_PER_REFRESH
+            responses, variances = self._errors(column, self.aims[column].targets)
+            directions = responses * (variances + 1e-30) ** -0.25
+            self._directions[column] = directions = directions - shares @ directions
+            self.worth[column] = shares @ (directions**2).sum(axis=1)
+
+    def directions(self, column: int) -> NDArray:
+        """Functions of the state. A leaf lowers the errors by their squared means in it."""
+        return self._directions[column]
+
+    def pair_worth(self) -> NDArray:
+        """For each pair, the fall in the errors for each unit of a leaf's product of contrasts."""
+        sizes = np.array([aim.size for aim in self.aims]) / self._freedom
+        worth = np.outer(sizes, sizes) * self._pair_precisions**-1.5
+        np.fill_diagonal(worth, 0)
+        return worth * 2 * _PAIR_WEIGHT / max(1, len(sizes) - 1)
+
+    def standard_errors(self, column: int, functions: NDArray) -> NDArray:
+        """Those of the means of some functions, which have a row for each state of the column."""
+        return np.sqrt(self._errors(column, functions)[1])
+
+    def _errors(self, column: int, targets: NDArray) -> tuple[NDArray, NDArray]:
+        """The covariance of the log shares with the targets' means, and the variances of those."""
+        shares = self.shares[column]
+        slopes = shares[:, None] * (targets - shares @ targets)
+        responses = np.linalg.solve(self._precisions[column], slopes)
+        return responses, (responses * slopes).sum(axis=0).clip(min=0)
+
+    def _dependence(self) -> NDArray:
+        """For each pair of columns, the χ²/n that it is expected to have."""
+        count, width = self.states.shape
+        starts = np.arange(0, count * width + 1, width)
+        ones = csr_array(
+            (np.ones(count * width), self._indices.ravel(), starts), (count, self._ends[-1])
+        )
+        contrasts = block_diag([aim.contrasts for aim in self.aims], "csr")
+        squares = (contrasts.T @ ((ones.T @ ones).toarray() @ contrasts) / count) ** 2
+        firsts = np.cumsum([0, *(aim.contrasts.shape[1] for aim in self.aims)])[:-1]
+        found = np.add.reduceat(np.add.reduceat(squares, firsts), firsts, axis=1)
+        by_chance = np.outer(self._freedom, self._freedom) / count
+        return (found - by_chance).clip(min=0) + _UNSEEN_DEPENDENCE

@@ -1,0 +1,205 @@
+"""What is believed of a number's distribution, and how that closes in from round to round.
+
+A number lives on a *lattice* of equal steps, so that a spike is one point of it. In this module all
+values are counted in steps, and the point k stands for everything from k − ½ to k + ½.
+"""
+
+import math
+from collections.abc import Iterable
+from dataclasses import dataclass
+from typing import Self
+
+import numpy as np
+from numpy.random import Generator
+from numpy.typing import NDArray
+from scipy.special import ndtr
+
+from privsample_ppl.studies.tables.records import Knots
+from privsample_ppl.tables.model.columns.features import Feature
+
+_DIGITS = 12  # of the lattice's largest point. A float then holds the halves between points.
+_DECADES = 3.5  # How much nearer to 0 than the range's end the cells may be, for the first round.
+_TAIL_CUTS = ndtr(-np.array([3.3, 2.9, 2.5, 2.15, 1.8]))
+_CUT_LEVELS = np.r_[_TAIL_CUTS, np.arange(1, 14) / 14, 1 - _TAIL_CUTS[::-1]]
+_PEAK = 3.0  # A spike has so many times the mass of each point beside it.
+_MOST_SPIKES = 8
+_REPEATED = 0.02  # A value that this share of the public cells has may be a spike.
+_HEAVY_BIN = 0.15  # A bin with this mass, where 1/14 was expected, may hide a spike.
+_TAIL_SHAPE = 0.25  # of a generalised Pareto law: about as heavy as incomes, with a finite variance
+_TAIL_SHARES = 0.004, 0.15  # the least and the most of a law that is taken to follow that
+_TAIL_KNOTS = np.geomspace(1, 1e-7, 29)  # shares of a tail
+
+
+@dataclass(frozen=True)
+class NumberLattice:
+    """The values that a feature can hold: the whole multiples of a step, from `first` to `last`."""
+
+    feature: Feature
+    decimals: int
+
+    @classmethod
+    def of(cls, feature: Feature) -> Self:
+        """The feature's own steps, unless a float could not count them."""
+        largest = max(abs(feature.low), abs(feature.high), 1e-100)
+        return cls(feature, min(feature.decimals, _DIGITS - math.ceil(math.log10(largest))))
+
+    @property
+    def first(self) -> int:
+        """The least point."""
+        return round(self.feature.low * 10.0**self.decimals)
+
+    @property
+    def last(self) -> int:
+        """The greatest point."""
+        return round(self.feature.high * 10.0**self.decimals)
+
+    def steps(self, cells: NDArray) -> NDArray:
+        """Cells, counted in steps."""
+        return cells * 10.0**self.decimals
+
+    def unscaled(self, steps: NDArray) -> NDArray:
+        """The reverse of `steps`."""
+        return steps / 10.0**self.decimals
+
+    def cells(self, steps: NDArray) -> NDArray:
+        """The nearest cells that the feature can hold."""
+        return np.clip(self.unscaled(np.rint(steps)), self.feature.low, self.feature.high)
+
+
+def mass_below(law: Knots, points: NDArray) -> NDArray:
+    """The distribution function."""
+    return np.interp(points, law.points, law.below)
+
+
+def quantiles(law: Knots, levels: NDArray) -> NDArray:
+    """Its inverse."""
+    return np.interp(levels, law.below, law.points)
+
+
+def draw_between(law: Knots, lows: NDArray, highs: NDArray, random: Generator) -> NDArray:
+    """One draw from the law within each bin."""
+    levels = random.uniform(mass_below(law, lows), mass_below(law, highs))
+    return np.clip(quantiles(law, levels), lows + 0.25, highs - 0.25)
+
+
+def mixture(parts: Iterable[tuple[float, Knots]]) -> Knots:
+    """The mixture of laws with these weights."""
+    parts = list(parts)
+    points = np.unique(np.concatenate([law.points for _, law in parts]))
+    return _knots(points, np.sum([weight * mass_below(law, points) for weight, law in parts], 0))
+
+
+def spike(point: float) -> Knots:
+    """All mass on one point."""
+    return _knots([point - 0.5, point + 0.5], [0, 1])
+
+
+def vague_law(lattice: NumberLattice) -> Knots:
+    """A law for a number of which only the range is known, and that may be far too wide.
+
+    Half of it is uniform. Most of the rest is uniform in the logarithm of the distance from 0, or
+    from the end that is nearer to 0. Spikes are likeliest there and at the ends.
+    """
+    first, last = lattice.first, lattice.last
+    origin = min(max(0, first), last)
+    parts = [(0.5, _knots([first - 0.5, last + 0.5], [0, 1]))]
+    for end in {first, last} - {origin}:
+        length = abs(end - origin)
+        distances = np.geomspace(max(0.5, length / 10**_DECADES), length + 0.5, 15)
+        points = np.sort(origin + math.copysign(1, end - origin) * distances)
+        parts.append((0.4 * length / (last - first), _knots(points, np.arange(len(points)))))
+    return mixture([*parts, (0.08, spike(origin)), (0.01, spike(first)), (0.01, spike(last))])
+
+
+def law_of_cells(lattice: NumberLattice, cells: NDArray) -> Knots:
+    """A law with the quantiles of some public cells, and with their spikes."""
+    steps = np.sort(np.rint(lattice.steps(cells)))
+    values, counts = np.unique(steps, return_counts=True)
+    repeated = values[counts >= max(3, _REPEATED * len(steps))]
+    lows = np.r_[np.quantile(steps, _CUT_LEVELS, method="nearest"), steps[0], repeated] - 0.5
+    points = np.unique(np.r_[lows, repeated + 0.5, steps[-1] + 0.5])
+    return _knots(points, steps.searchsorted(points))
+
+
+def edges_for(lattice: NumberLattice, law: Knots) -> NDArray:
+    """The edges of bins that suit this law: its quantiles, and both sides of its spikes."""
+    start, end = lattice.first - 0.5, lattice.last + 0.5
+    if end - start <= len(_CUT_LEVELS):
+        return np.arange(start, end + 1)
+    inner, points = np.floor(quantiles(law, _CUT_LEVELS)) + 0.5, _spikes(law)[0]
+    return np.unique(np.r_[start, inner, points - 0.5, points + 0.5, end].clip(start, end))
+
+
+def closed_in(lattice: NumberLattice, edges: NDArray, masses: NDArray, doubt: float) -> Knots:
+    """A law with these estimated masses of bins where they are well known, and smooth tails.
+
+    A mass that is noise, far out in a range that is too wide, would ruin a mean. So the two tails
+    that the answers cannot resolve are replaced by ones that decay from where the answers are.
+
+    Args:
+        lattice: The values that the number can hold.
+        edges: Those of the bins.
+        masses: One for each bin. They add up to 1.
+        doubt: The largest mass of a tail that could be noise.
+    """
+    points, sizes = _spikes(_knots(edges, np.r_[0, np.cumsum(masses)]))
+    points, sizes = points[sizes > doubt], sizes[sizes > doubt]
+    rest = np.where(np.isin(edges[:-1] + 0.5, points), 0, masses) + 1e-9
+    share = float(np.clip(doubt / rest.sum(), *_TAIL_SHARES))
+    smooth = _with_pareto_tails(lattice, _knots(edges, np.r_[0, np.cumsum(rest)]), share)
+    return mixture([*zip(sizes, map(spike, points), strict=True), (rest.sum(), smooth)])
+
+
+def likely_spikes(edges: NDArray, masses: NDArray) -> list[tuple[float, Knots]]:
+    """The mass and the roundest point of each bin that is much heavier than it should be."""
+    heavy = np.flatnonzero((masses > _HEAVY_BIN) & (np.diff(edges) > 1))
+    return [(masses[at], spike(_roundest(edges[at], edges[at + 1]))) for at in heavy]
+
+
+def _with_pareto_tails(lattice: NumberLattice, law: Knots, share: float) -> Knots:
+    low, inner_low, inner_high, high = quantiles(
+        law, np.array([share, 3 * share, 1 - 3 * share, 1 - share])
+    )
+    # With these lengths, the same Pareto law would also fit the inner quantile.
+    lengths = (_TAIL_KNOTS**-_TAIL_SHAPE - 1) / (1 - 3**-_TAIL_SHAPE)
+    start, end = lattice.first - 0.5, lattice.last + 0.5
+    lower = _tail(low, -(inner_low - low) * lengths, start)
+    upper = _tail(high, (high - inner_high) * lengths, end)
+    inside = np.r_[low, law.points[(low < law.points) & (law.points < high)], high]
+    bulk = _knots(inside, mass_below(law, inside))
+    return mixture([(share, lower), (1 - 2 * share, bulk), (share, upper)])
+
+
+def _tail(start: float, offsets: NDArray, bound: float) -> Knots:
+    """The law that has the shares `_TAIL_KNOTS` beyond these offsets, cut off at the bound."""
+    distances, room = np.abs(offsets), abs(bound - start)
+    kept = np.r_[distances[distances < room], room]
+    beyond = np.interp(kept, distances, _TAIL_KNOTS)
+    if bound < start:
+        return _knots((start - kept)[::-1], beyond[::-1])
+    return _knots(start + kept, 1 - beyond)
+
+
+def _spikes(law: Knots) -> tuple[NDArray, NDArray]:
+    """The heaviest points that have far more mass than their neighbours, and their masses."""
+    points = law.points[(law.points % 1 == 0.5) & np.isin(law.points + 1, law.points)] + 0.5
+    before, masses, after = np.diff(mass_below(law, points[:, None] + np.arange(-1.5, 2))).T
+    peaks = np.flatnonzero(masses > _PEAK * np.maximum(before, after) + 1e-9)
+    heaviest = peaks[np.argsort(-masses[peaks])[:_MOST_SPIKES]]
+    return points[heaviest], masses[heaviest]
+
+
+def _roundest(low: float, high: float) -> int:
+    """The whole number between these two that ends in the most zeros, or else in a 5."""
+    sizes = (digit * 10**power for power in range(_DIGITS + 1, -1, -1) for digit in (5, 1))
+    middle = (low + high) / 2
+    return next(point for size in sizes if low < (point := round(middle / size) * size) < high)
+
+
+def _knots(points: Iterable[float], below: Iterable[float]) -> Knots:
+    """The law whose distribution function is a multiple of these heights, less the first."""
+    places, firsts = np.unique(np.asarray(points, float), return_index=True)
+    heights = np.maximum.accumulate(np.asarray(below, float)[firsts])
+    if heights[-1] <= heights[0]:  # It is too narrow for a float.
+        return spike(round(places[0]))
+    return Knots(places, (heights - heights[0]) / (heights[-1] - heights[0]))
