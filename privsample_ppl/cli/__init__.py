@@ -66,7 +66,7 @@ def _run(argv: Sequence[str] | None) -> int:
     serve.register(commands)
     join.register(commands)
     ledger.register(commands)
-    parser.set_defaults(owns_process=argv is None, shows_loading=True)
+    parser.set_defaults(owns_process=argv is None, shows_loading=None)
     args = parser.parse_args(argv)
 
     with warnings.catch_warnings():

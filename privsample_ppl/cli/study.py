@@ -97,10 +97,6 @@ def _is_python(name: str) -> bool:
     return name.lower().endswith(".py")
 
 
-def _reading(args: argparse.Namespace) -> dict[str, Any]:
-    return {key: each for key, each in table_options.reading(args).items() if key != "progress"}
-
-
 def _new(args: argparse.Namespace) -> None:
     from privsample_ppl import tables
     from privsample_ppl.errors import whole_number
@@ -115,7 +111,7 @@ def _new(args: argparse.Namespace) -> None:
     else:
         subject = tables.Schema.load(args.subject)
     with status("Planning the first round"):
-        options = {"database": args.database, "public": args.public, **_reading(args)}
+        options = {"database": args.database, "public": args.public, **table_options.reading(args)}
         study = Study(subject, privacy, num_clients=count, **options)
     first = study.open_round()
     say(
@@ -144,7 +140,9 @@ def _run(args: argparse.Namespace) -> None:
             ids = names.get("ids", numbered(source, len(clients)))
     else:
         study, clients, ids = open_study(args.database, args.model), source, None
-    count = study.ask(clients, ids=ids, insecure_seed=args.insecure_seed, **_reading(args))
+    count = study.ask(
+        clients, ids=ids, insecure_seed=args.insecure_seed, **table_options.reading(args)
+    )
     if args.insecure_seed is not None:
         say("NOT PRIVATE: made with --insecure-seed.")
     say(
