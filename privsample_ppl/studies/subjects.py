@@ -127,9 +127,6 @@ def subject_of(round: RoundRecord, subject: Any) -> Subject:
         from privsample_ppl.studies.tables.subject import TableSubject
 
         return TableSubject.of_round(round.subject, subject)
-    if subject is None:
-        raise ValueError(
-            "Expected the model that this study is about; got none. A study holds no code, so give "
-            "a model file that defines `hierarchy` (in Python, the Hierarchy itself)."
-        )
-    return as_subject(subject)
+    from privsample_ppl.studies.hierarchies.sites import SitesSubject
+
+    return SitesSubject(round.subject) if subject is None else as_subject(subject)

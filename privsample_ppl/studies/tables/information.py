@@ -168,7 +168,7 @@ class Information:
         ones = csr_array(
             (np.ones(count * width), self._indices.ravel(), starts), (count, self._ends[-1])
         )
-        contrasts = block_diag([aim.contrasts for aim in self.aims], "csr")
+        contrasts = block_diag([csr_array(aim.contrasts) for aim in self.aims], "csr")
         squares = (contrasts.T @ ((ones.T @ ones).toarray() @ contrasts) / count) ** 2
         firsts = np.cumsum([0, *(aim.contrasts.shape[1] for aim in self.aims)])[:-1]
         found = np.add.reduceat(np.add.reduceat(squares, firsts), firsts, axis=1)
