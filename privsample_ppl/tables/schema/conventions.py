@@ -12,6 +12,7 @@ from privsample_ppl.tables.model.columns.weights import words
 from privsample_ppl.tables.reading import Options
 from privsample_ppl.tables.reading.cells.numbers import is_number, number
 from privsample_ppl.tables.reading.cells.text import is_missing_text, tidy
+from privsample_ppl.tables.reading.cells.times import serial
 from privsample_ppl.tables.reading.sheet import Sheet, SheetColumn
 from privsample_ppl.tables.schema.lists import guess_list
 from privsample_ppl.tables.schema.properties import NUMBER_TYPES, Entry, line
@@ -27,6 +28,7 @@ _NO_ANSWER = re.compile(
     r"(not|un)sure|refus(ed|al)|declined?(to(answer|say|state))?|(prefer|rather)not(to)?(say|answer)|"
     r"no(answer|response|reply|opinion)|not(applicable|answered|asked|stated|known)|missing|skipped"
 )
+_DATE_WORDS = {"date", "datetime", "timestamp", "dob", "datum", "fecha"}
 _NO_DATE = re.compile(r"0+|-?9+|-\d")
 _COMPACT_FORMATS = {
     6: ("%Y%m",),
@@ -68,6 +70,7 @@ def conventions(entry: Entry, column: SheetColumn, counts: Counter[str], options
             _labelled_codes(column, answers)
             or _tick_box(column, answers, markers)
             or _compact_dates(name, answers, options)
+            or _serial_dates(name, answers)
             or _several_answers(name, answers, options)
         )
     elif stated == "string":
@@ -133,20 +136,13 @@ def _tick_box(column: SheetColumn, answers: Counter[str], markers: list[str]) ->
 
 
 def _compact_dates(name: str, answers: Counter[str], options: Options) -> Guess | None:
-    """Dates that are written as one number: 20240131, or a spreadsheet's count of days."""
+    """Dates that are written as one number, such as 20240131."""
     codes = sorted(cell for cell in answers if _NO_DATE.fullmatch(cell))
     cells = [cell for cell in answers if cell not in codes]
-    is_named = bool({"date", "dob", "day", "month"} & set(words(name).split()))
+    is_named = bool({*_DATE_WORDS, "day", "month"} & set(words(name).split()))
     if len(cells) < (2 if is_named else 4) or not all(map(str.isdecimal, cells)):
         return None
     width = max(map(len, cells))
-    if (
-        width == 5
-        and "date" in words(name).split()
-        and "10000" < min(cells) <= max(cells) < "60000"
-    ):
-        doubt = f"Read {name!r} as a spreadsheet's dates. If it holds numbers, say "
-        return Guess({"type": "date"}, [f"{doubt}{line(type='integer')} in a schema."])
     formats = [each for each in _COMPACT_FORMATS.get(width, ()) if _all_fit(each, cells, width)]
     if len(formats) > 1 and formats[0] != "%Y%m%d" and options.day_first is not None:
         formats = [formats[not options.day_first]]
@@ -158,6 +154,17 @@ def _compact_dates(name: str, answers: Counter[str], options: Options) -> Guess 
         doubt = f"{name!r} may hold dates, but is read as numbers. In a schema, say "
         return Guess({}, [f"{doubt}{line(**found)}, or {formats[1]}."])
     return Guess(found | {"missingValues": codes})
+
+
+def _serial_dates(name: str, answers: Counter[str]) -> Guess | None:
+    """A spreadsheet's counts of days, which only a column's name tells from other numbers."""
+    if not _DATE_WORDS & set(words(name).split()) or None in map(serial, answers):
+        return None
+    doubt = (
+        f"Read the numbers of {name!r} as a spreadsheet's dates. If they are not, say "
+        f"{line(type='number')} in a schema."
+    )
+    return Guess({"type": "date" if all(map(str.isdecimal, answers)) else "datetime"}, [doubt])
 
 
 def _all_fit(text: str, cells: list[str], width: int) -> bool:

@@ -16,6 +16,7 @@ from privsample_ppl.tables.model.learning import rules
 from privsample_ppl.tables.reading.cells.text import is_missing
 from privsample_ppl.tables.reading.limits import check_limit
 from privsample_ppl.tables.reading.messages import listed
+from privsample_ppl.tables.schema.gaps import suspected_codes
 from privsample_ppl.tables.schema.properties import Entry, labelled, line, properties
 from privsample_ppl.tables.schema.standard import FEW_LEVELS, PLAIN_NUMBER, bounds_of, format_of
 from privsample_ppl.tables.values import ClientRows, ColumnType
@@ -204,7 +205,7 @@ def _of_numbers(entry: Entry, column: PublicColumn, is_declared: bool, is_survey
     is_whole = is_whole or not (np.r_[values, low, high] % 1).any()
     kind = own.number_kind or _numeric_kind(column.name, column.type, cells, column.owners, values)
     if own.type == "any" and given == (None, None) and kind not in ("number", "count", "amount"):
-        return entry | _numeric_levels(kind, values, is_whole, is_survey, column.type)
+        return entry | _numeric_levels(kind, values, is_whole, is_survey, column)
 
     ends = {
         key: _plain(end)
@@ -226,15 +227,13 @@ def _of_numbers(entry: Entry, column: PublicColumn, is_declared: bool, is_survey
 
 
 def _numeric_levels(
-    kind: str, values: NDArray, is_whole: bool, is_survey: bool, found: ColumnType
+    kind: str, values: NDArray, is_whole: bool, is_survey: bool, column: PublicColumn
 ) -> Entry:
     if kind == "boolean":
         return _boolean("0", "1")
-    if kind == "ordered" and is_whole and is_survey and not found.is_categorical:
-        step = np.gcd.reduce(np.diff(values).clip(max=2**53).astype(np.int64))
-        step = 1 if np.ptp(values) < FEW_LEVELS else step
-        if np.ptp(values) < FEW_LEVELS * step:
-            values = np.arange(values[0], values[-1] + step / 2, step)
+    if kind == "ordered" and is_whole and is_survey and not column.type.is_categorical:
+        is_code = np.isin(values, list(map(float, suspected_codes(column.cells))))
+        values = np.union1d(values, _without_holes(values[~is_code]))
     levels = [_plain(value) for value in values.tolist()]
     if is_whole and np.abs(values).max() < 1e15:
         return {"type": "integer", "categories": levels, "categoriesOrdered": kind == "ordered"}
@@ -243,6 +242,15 @@ def _numeric_levels(
         "constraints": {"enum": levels},
         "categoriesOrdered": kind == "ordered",
     }
+
+
+def _without_holes(values: NDArray) -> NDArray:
+    """Ascending whole numbers with those between them, if the whole scale is short."""
+    spread = np.ptp(values)
+    step = 1 if spread < FEW_LEVELS else np.gcd.reduce(np.diff(values).clip(max=2**53).astype(int))
+    return (
+        values[0] + step * np.arange(spread // step + 1) if spread < FEW_LEVELS * step else values
+    )
 
 
 def _plain(number: float) -> float:

@@ -30,7 +30,7 @@ def possible_cells(
         if np.isnan(cells).all():
             raise ValueError(f"Expected some public cells in column {field.name!r}. Leave it out.")
         is_settled = field.name in stated and "missingValues" in entry
-        if field.kind in (*NUMERIC_KINDS, "ordered") and feature.is_numeric and not field.labels:
+        if _is_quantity(field):
             _warn_of_codes(field, entry, cells[:, 0], is_settled)
         if feature.levels:
             cells[~feature.holds(cells) & ~np.isnan(cells)] = UNKNOWN
@@ -55,7 +55,7 @@ def _warn_of_codes(field: Field, entry: Entry, cells: NDArray, is_settled: bool)
         warn(
             f"{field.name!r} holds {', '.join(codes)}, which may stand for no answer, but is read "
             f"as a number and enters means. If so, say {line(missingValues=[*known, *codes])} for "
-            f"it in a schema, and narrow its range. If not, say {line(missingValues=[*known])}.",
+            f"it in a schema. If not, say {line(missingValues=[*known])}.",
             UtilityWarning,
         )
 
@@ -107,7 +107,8 @@ def observed_rules(
         if field.kind == "list":
             limits = _list_limits(cells, owners)
         else:
-            limits = {} if np.isnan(cells).any() else {"required": True}
+            has_gaps = np.isnan(cells).any() or (_is_quantity(field) and suspected_codes(cells))
+            limits = {} if has_gaps else {"required": True}
         if limits:
             entry["constraints"] = limits | entry.get("constraints", {})
     return may_be_blank
@@ -181,5 +182,9 @@ def _shows_gaps(field: Field, cells: NDArray) -> bool:
 
 
 def _are_weights(field: Field, cells: NDArray) -> bool:
-    is_number = field.kind in (*NUMERIC_KINDS, "ordered") and field.features[0].is_numeric
-    return is_number and are_weights(field.name, cells)
+    return _is_quantity(field) and are_weights(field.name, cells)
+
+
+def _is_quantity(field: Field) -> bool:
+    is_numeric = field.kind in (*NUMERIC_KINDS, "ordered") and field.features[0].is_numeric
+    return is_numeric and not field.labels

@@ -132,6 +132,9 @@ def bounds_of(own: Properties) -> tuple[float | None, float | None]:
             limits.exclusive_maximum,
         )
     )
+    # A guess ends at -99 until that is declared missing, and no range should end at such a code.
+    codes = {number(code) for code in labelled(own.missing_values) if own.type not in TIME_TYPES}
+    low, high = (None if bound in codes else bound for bound in (low, high))
     step = 1.0
     if own.type in ("number", "any"):
         ends = [each for each in (low, high, above, below) if each is not None]
@@ -238,7 +241,9 @@ def _check_levels(own: Properties, levels: dict[str, str]) -> None:
 
 def _labels(levels: dict[str, str]) -> tuple[str, ...]:
     """A distinct label for each level, or none at all. A level without one stands for itself."""
-    labels = [label[: MAX_LABEL_LENGTH - 30] or text for text, label in levels.items()]
+    labels = [
+        " ".join(label.split())[: MAX_LABEL_LENGTH - 30] or text for text, label in levels.items()
+    ]
     if labels == [*levels]:
         return ()
     pairs = zip(levels, labels, strict=True)

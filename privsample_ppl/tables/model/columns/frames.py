@@ -29,6 +29,12 @@ def _shown(field: Field, cells: NDArray) -> NDArray:
     if field.is_tick_box:
         ticks = cells[:, 0] == 1
         return np.where(is_blank, np.array(None), ticks) if field.features[0].blank else ticks
+    if field.labels and not field.is_declared and not set(field.labels) & set(field.texts):
+        # Without a schema, nothing would tell a reader what the codes mean.
+        indices = np.searchsorted(
+            field.features[0].codes, np.where(is_blank, field.low, cells[:, 0])
+        )
+        return np.where(is_blank, np.array(None), np.array(field.labels, object)[indices])
     return field.features[0].shown(cells[:, 0])
 
 

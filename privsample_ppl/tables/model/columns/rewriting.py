@@ -122,7 +122,10 @@ class _CellRewriter:
 
     def __init__(self, field: Field, options: Options, column: SheetColumn) -> None:
         self._field, self._spelling, self._options = field, field.spelling, options
-        self._own = column.codebook
+        self._own, self._labels = (
+            column.codebook,
+            _Words(dict(zip(field.labels, field.texts, strict=False))),
+        )
         texts = field.texts
         meanings = dict(zip(texts, texts, strict=True))
         words = field.spelling.false_values, field.spelling.true_values
@@ -138,7 +141,7 @@ class _CellRewriter:
         text = tidy(cell)
         # The file's own label comes first, since two files may number the same labels differently.
         label = self._own.label(text)
-        word = self._words.get(label) if label else None
+        word = (self._labels.get(label) or self._words.get(label)) if label else None
         if word is not None or (word := self._words.get(text)) is not None:
             return Typed(word) if word and self._is_numeric else word
         if self._is_missing_in_file(text):
