@@ -12,7 +12,7 @@ from privsample_ppl.tables.model.columns.weights import words
 from privsample_ppl.tables.reading import Options
 from privsample_ppl.tables.reading.cells.numbers import is_number, number
 from privsample_ppl.tables.reading.cells.text import is_missing_text, tidy
-from privsample_ppl.tables.reading.cells.times import serial
+from privsample_ppl.tables.reading.cells.times import readings, serial
 from privsample_ppl.tables.reading.sheet import Sheet, SheetColumn
 from privsample_ppl.tables.schema.lists import guess_list
 from privsample_ppl.tables.schema.properties import NUMBER_TYPES, Entry, line
@@ -157,14 +157,19 @@ def _compact_dates(name: str, answers: Counter[str], options: Options) -> Guess 
 
 
 def _serial_dates(name: str, answers: Counter[str]) -> Guess | None:
-    """A spreadsheet's counts of days, which only a column's name tells from other numbers."""
-    if not _DATE_WORDS & set(words(name).split()) or None in map(serial, answers):
+    """A spreadsheet's counts of days, which a column's name or its other dates give away."""
+    serials = [cell for cell in answers if serial(cell) is not None]
+    others = answers.keys() - serials
+    if not serials or any(cell.isdecimal() or readings(cell) == (None, None) for cell in others):
         return None
+    if not others and not _DATE_WORDS & set(words(name).split()):
+        return None
+    has_clock = not all(map(str.isdecimal, serials)) or any(":" in cell for cell in others)
     doubt = (
         f"Read the numbers of {name!r} as a spreadsheet's dates. If they are not, say "
         f"{line(type='number')} in a schema."
     )
-    return Guess({"type": "date" if all(map(str.isdecimal, answers)) else "datetime"}, [doubt])
+    return Guess({"type": "datetime" if has_clock else "date"}, [] if others else [doubt])
 
 
 def _all_fit(text: str, cells: list[str], width: int) -> bool:

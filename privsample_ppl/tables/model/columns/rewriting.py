@@ -142,6 +142,8 @@ class _CellRewriter:
         # The file's own label comes first, since two files may number the same labels differently.
         label = self._own.label(text)
         word = (self._labels.get(label) or self._words.get(label)) if label else None
+        if word is None and label and self._field.labels and self._is_missing_in_file(text):
+            return ""  # Its code may be one of the field's by chance.
         if word is not None or (word := self._words.get(text)) is not None:
             return Typed(word) if word and self._is_numeric else word
         if self._is_missing_in_file(text):

@@ -140,9 +140,11 @@ class StepFitter:
         feature, cells = self._working.features[column], np.sort(self._working.cells[column, rows])
         if self._working.is_survey and (grid := _short_grid(feature, cells)) is not None:
             grid = grid[grid != 0] if column in self._gates else grid
-            counts = np.bincount(grid.searchsorted(cells), minlength=len(grid)) / len(cells)
-            counts[counts == 0] = self._unseen_share(len(grid), int((counts == 0).sum()))
-            return grid, (np.cumsum(counts) - counts) / counts.sum(), 0.0
+            shares = _smoothed_shares(np.bincount(grid.searchsorted(cells), minlength=len(grid)))
+            is_unseen = ~np.isin(grid, cells)
+            least = self._unseen_share(len(grid), int(is_unseen.sum()))
+            shares = np.maximum(shares, least * is_unseen)
+            return grid, (np.cumsum(shares) - shares) / shares.sum(), 0.0
         if column in self._working.closed:
             values, firsts = np.unique(cells, return_index=True)
             return values, firsts / len(cells), 0.0
@@ -162,6 +164,24 @@ def _short_grid(feature: Feature, cells: NDArray) -> NDArray | None:
     if feature.decimals or feature.high - feature.low > _SHORT_RANGE or (cells % 1).any():
         return None
     return np.arange(np.ceil(feature.low), feature.high + 0.5)
+
+
+def _smoothed_shares(counts: NDArray) -> NDArray:
+    """The shares of neighbouring whole numbers, less the roughness that chance would explain.
+
+    It is James and Stein's shrinkage toward a kernel estimate, so a spike or a heap stays.
+    """
+    held = np.flatnonzero(counts)
+    steps = np.arange(held[0], held[-1] + 1)
+    spread = np.sqrt(np.cov(steps, fweights=counts[steps], ddof=0))
+    width = max(spread * counts.sum() ** -0.2, 0.1)
+    kernel = np.exp(-0.5 * ((steps[:, None] - steps) / width) ** 2)
+    smooth = np.maximum(kernel @ counts[steps] / kernel.sum(axis=1), 1e-9)
+    misfit = ((counts[steps] - smooth) ** 2 / smooth).sum()
+    kept = 1 - len(steps) / max(misfit, len(steps))
+    shares = np.zeros(len(counts))
+    shares[steps] = smooth + kept * (counts[steps] - smooth)
+    return shares / shares.sum()
 
 
 def _ridge(design: NDArray, response: NDArray) -> tuple[NDArray, NDArray]:
