@@ -16,7 +16,7 @@ from privsample_ppl.tables.reading.limits import MAX_FEATURES, MAX_WIDTH, check_
 from privsample_ppl.tables.reading.messages import listed
 from privsample_ppl.tables.reading.options import several
 from privsample_ppl.tables.schema.properties import TYPES, Entry, properties, unhonoured
-from privsample_ppl.tables.schema.standard import codebook_of
+from privsample_ppl.tables.schema.standard import codebook_of, without_lost_parents
 
 MAX_BYTES = 2**22
 PROFILE = "https://datapackage.org/profiles/2.0/tableschema.json"  # a name; it is never fetched
@@ -83,7 +83,7 @@ class Schema:
             )
             entries = [entry for entry in entries if not _is_free_text(entry)]
         check_limit("The schema", len(entries), MAX_FEATURES, "features", "Remove some fields.")
-        return codebook_of(entries)
+        return codebook_of(without_lost_parents(entries))
 
     def entries(
         self, leave_out: Collection[str] = (), chosen: Collection[str] | None = None
@@ -119,6 +119,11 @@ class Schema:
             more = f" and {len(reasons) - 20:,} more" if len(reasons) > 20 else ""
             warn(f"Left out {', '.join(reasons[:20])}{more}.", UtilityWarning)
         return kept
+
+    def has_own_codes(self, name: str) -> bool:
+        """Whether a field has `missingValues` apart from the schema's."""
+        entries = self._document["fields"]
+        return any(entry["name"] == name and "missingValues" in entry for entry in entries)
 
     def with_entries(self, entries: list[Entry]) -> Self:
         """This schema, with these entries in place of those that have their names."""
@@ -170,7 +175,7 @@ def _unpacked(document: Mapping[str, Any]) -> dict[str, Any]:
         return dict(document)
     resources = several(document.get("resources", document))
     schemas = [each["schema"] for each in resources if isinstance(each, dict) and "schema" in each]
-    if len(schemas) > 1:
+    if any(each != schemas[0] for each in schemas):
         raise ValueError(
             f"Expected one schema; got a data package of {len(schemas)}. Save the one that you "
             "need as a file of its own."

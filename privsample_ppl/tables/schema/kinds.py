@@ -97,8 +97,6 @@ def _boolean(false: str, true: str) -> Entry:
 
 def _of_labels(entry: Entry, column: PublicColumn) -> Entry:
     own, found = properties(entry), column.type
-    if own.levels is not None:
-        return {"type": "string"}
     labels = list(found.labels) if found.is_categorical else _merged_spellings(column)
     check_limit(f"Column {column.name!r}", len(labels), MAX_LEVELS, "levels", "Leave it out.")
     scale = labels if found.is_ordered else _in_order(labels)
@@ -199,8 +197,8 @@ def _of_numbers(entry: Entry, column: PublicColumn, is_declared: bool, is_survey
     is_whole = own.type not in ("any", "number") or own.number_kind == "count"
     if is_whole:
         cells, low, high = np.floor(cells), np.floor(low), np.floor(high)
-    if own.type == "time" or (own.type == "any" and own.levels is not None):
-        return entry if own.type == "time" else entry | {"type": "number"}
+    if own.type == "time":
+        return entry
     values = np.unique(cells[~np.isnan(cells)])
     is_whole = is_whole or not (np.r_[values, low, high] % 1).any()
     kind = own.number_kind or _numeric_kind(column.name, column.type, cells, column.owners, values)

@@ -1,6 +1,8 @@
 """What public rows add once they are read: their rules, their rounding, and their blanks."""
 
-from collections.abc import Collection, Mapping, Sequence
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 from msgspec import structs
@@ -21,36 +23,52 @@ from privsample_ppl.tables.values import UNKNOWN, ClientRows
 _CLIENTS_AT_A_LIMIT = 40  # So many must give a list's least or most options, for that to be a rule.
 
 
-def possible_cells(
-    codebook: Codebook, rows: ClientRows, entries: Sequence[Entry], stated: Collection[str]
-) -> ClientRows:
-    """The rows, changed in place to lie within their fields. Warnings name what is odd in them."""
-    for field, entry in zip(codebook.fields, entries, strict=True):
-        cells, feature = rows.values[:, codebook.spans[field.name]], field.features[0]
+@dataclass(eq=False)
+class OpenEntry:
+    """An entry that public rows are completing, and where its properties came from.
+
+    Attributes:
+        is_stated: Whether the caller's schema has it. If not, it is guessed.
+        has_own_codes: Whether it has `missingValues` of its own there.
+        has_given_levels: Whether the caller gave its levels apart from a schema.
+        day_first: Whether its public dates have the day first, if they show that.
+        may_be_blank: Whether its gaps seem to follow another answer, though no entry says so.
+    """
+
+    entry: Entry
+    is_stated: bool = False
+    has_own_codes: bool = False
+    has_given_levels: bool = False
+    day_first: bool | None = None
+    may_be_blank: bool = False
+
+
+def make_possible(codebook: Codebook, rows: NDArray, entries: Sequence[OpenEntry]) -> None:
+    """Change the rows, in place, to lie within their fields. Warnings name what is odd in them."""
+    for field, own in zip(codebook.fields, entries, strict=True):
+        cells, feature = rows[:, codebook.spans[field.name]], field.features[0]
         if np.isnan(cells).all():
             raise ValueError(f"Expected some public cells in column {field.name!r}. Leave it out.")
-        is_settled = field.name in stated and "missingValues" in entry
-        if _is_quantity(field):
-            _warn_of_codes(field, entry, cells[:, 0], is_settled)
+        if _is_quantity(field) and not own.has_own_codes:
+            _warn_of_codes(field, own.entry, cells)
         if feature.levels:
             cells[~feature.holds(cells) & ~np.isnan(cells)] = UNKNOWN
             _check_levels(field, cells)
             continue
-        if field.kind in (*SECONDS, "count") or properties(entry).type != "number":
+        if field.kind == "count" or properties(own.entry).type != "number":
             cells[:] = np.floor(cells)
         num_outside = np.count_nonzero((cells < field.low) | (cells > field.high))
-        if num_outside and field.name in stated:
+        if num_outside and own.is_stated:
             warn(
                 f"Clipped {num_outside:,} public cells of {field.name!r} to its range in the "
                 'schema. If they stand for no answer, list them under "missingValues".',
                 UtilityWarning,
             )
         cells[:] = np.clip(cells, field.low, field.high)
-    return rows
 
 
-def _warn_of_codes(field: Field, entry: Entry, cells: NDArray, is_settled: bool) -> None:
-    if not is_settled and (codes := suspected_codes(cells)):
+def _warn_of_codes(field: Field, entry: Entry, cells: NDArray) -> None:
+    if codes := suspected_codes(cells):
         known = labelled(properties(entry).missing_values)
         warn(
             f"{field.name!r} holds {', '.join(codes)}, which may stand for no answer, but is read "
@@ -74,35 +92,26 @@ def _check_levels(field: Field, cells: NDArray) -> None:
         )
 
 
-def observed_rules(
-    entries: Sequence[Entry],
-    codebook: Codebook,
-    rows: ClientRows,
-    stated: Collection[str],
-    is_survey: bool,
-) -> set[str]:
-    """Write the rules that could not be chance into the entries that are not `stated`.
-
-    Returns:
-        The fields whose gaps seem to follow another's answer, though no entry says so.
-    """
+def add_observed_rules(
+    codebook: Codebook, rows: ClientRows, entries: Sequence[OpenEntry], is_survey: bool
+) -> None:
+    """Write the rules that could not be chance into the entries that are guessed."""
     owners = owners_of(rows)
     follow_ups = find_follow_ups(codebook, rows.values, len(np.unique(owners)))
-    may_be_blank = set()
-    for field, entry in zip(codebook.fields, entries, strict=True):
+    for field, own in zip(codebook.fields, entries, strict=True):
         cells, rule = rows.values[:, codebook.spans[field.name]], follow_ups.get(field.name)
-        if rule and rule.is_certain and field.name not in stated:
-            entry["askedIf"] = rule.asked_if
+        if rule and rule.is_certain and not own.is_stated:
+            own.entry["askedIf"] = rule.asked_if
         elif rule:
-            may_be_blank.add(field.name)
-            if is_survey and not properties(entry).constraints.required:
+            own.may_be_blank = True
+            if is_survey:
                 warn(
                     f"{field.name!r} is always missing after some answers to "
                     f"{rule.asked_if['field']!r}. If it is not asked then, say "
                     f"{line(askedIf=rule.asked_if)} for it in a schema.",
                     UtilityWarning,
                 )
-        if field.name in stated or field.is_tick_box:
+        if own.is_stated or field.is_tick_box:
             continue
         if field.kind == "list":
             limits = _list_limits(cells, owners)
@@ -110,8 +119,7 @@ def observed_rules(
             has_gaps = np.isnan(cells).any() or (_is_quantity(field) and suspected_codes(cells))
             limits = {} if has_gaps else {"required": True}
         if limits:
-            entry["constraints"] = limits | entry.get("constraints", {})
-    return may_be_blank
+            own.entry["constraints"] = limits | own.entry.get("constraints", {})
 
 
 def _list_limits(cells: NDArray, owners: NDArray) -> Entry:
@@ -124,61 +132,48 @@ def _list_limits(cells: NDArray, owners: NDArray) -> Entry:
     return limits
 
 
-def observed_codebook(
-    entries: Sequence[Entry],
-    rows: ClientRows,
-    stated: Collection[str],
-    given_levels: Collection[str],
-    may_be_blank: Collection[str],
-    day_orders: Mapping[str, bool | None],
-    is_survey: bool,
-) -> Codebook:
-    """The codebook of complete entries, with what a schema has no words for.
-
-    Args:
-        entries: The complete entries.
-        rows: The public rows.
-        stated: The fields that the caller's schema has. The others were guessed.
-        given_levels: Those whose levels the caller gave apart from it.
-        may_be_blank: Those whose gaps seem to follow another field's answer.
-        day_orders: For dates, whether the public ones have the day first, if they show that.
-        is_survey: Whether the releases are for an estimate.
-    """
-    codebook, fields = codebook_of(entries, is_quiet=True), []
-    asked = codebook.asked(rows.values)
-    for field, entry in zip(codebook.fields, entries, strict=True):
-        column, name = codebook.spans[field.name].start, field.name
-        cells = rows.values[asked[:, column], column]
+def observed_codebook(rows: NDArray, entries: Sequence[OpenEntry], is_survey: bool) -> Codebook:
+    """The codebook of complete entries, with what the rows show and a schema has no words for."""
+    codebook, fields = codebook_of([own.entry for own in entries]), []
+    asked = codebook.asked(rows)
+    for field, own in zip(codebook.fields, entries, strict=True):
+        column = codebook.spans[field.name].start
+        cells = rows[asked[:, column], column]
         if not np.isfinite(cells).any():
-            raise ValueError(f"Expected some public rows that were asked {name!r}. Leave it out.")
-        is_wanted = properties(entry).constraints.required is False or name in may_be_blank
-        is_lost = "askedIf" in entry and not field.asked_if
-        changes: Entry = {
-            "blank": field.blank and (is_wanted or is_lost or _shows_gaps(field, cells)),
-            "is_weight": is_survey and (field.is_weight or _are_weights(field, cells)),
-        }
-        if field.kind in NUMERIC_KINDS and field.decimals:
-            changes["decimals"] = decimal_places(
-                np.r_[cells[np.isfinite(cells)], field.low, field.high]
-            )
-        if field.kind in SECONDS and (name not in stated or field.day_first is None):
-            changes["day_first"] = day_orders.get(name)
-        if name not in stated:
-            is_scale = field.kind == "ordered" and field.features[0].is_numeric
-            changes["is_declared"] = is_survey and is_scale and name in given_levels
-            if not field.spelling.format.replace("%", "").isalpha():
-                changes["spelling"] = structs.replace(field.spelling, format="")
-        fields.append(structs.replace(field, **changes))
+            raise ValueError(f"Expected a public row that was asked {field.name!r}. Leave it out.")
+        fields.append(_observed_field(field, own, cells, is_survey))
     codebook = Codebook(tuple(fields))
     for doubt in doubts_of_weights(codebook):
         warn(doubt, UtilityWarning)
     return codebook
 
 
-def _shows_gaps(field: Field, cells: NDArray) -> bool:
-    """Whether the public gaps mean something. A number that is only empty gets filled instead."""
-    is_meant = field.features[0].has_labels or field.labels or field.kind in SECONDS
-    return bool((is_meant or field.spelling.missing or field.asked_if) and np.isnan(cells).any())
+def _observed_field(field: Field, own: OpenEntry, cells: NDArray, is_survey: bool) -> Field:
+    changes: dict[str, Any] = {
+        "blank": field.blank and _needs_blanks(field, own, cells, is_survey),
+        "is_weight": is_survey and (field.is_weight or _are_weights(field, cells)),
+    }
+    if field.kind in NUMERIC_KINDS and field.decimals:
+        changes["decimals"] = decimal_places(np.r_[cells[~np.isnan(cells)], field.low, field.high])
+    if field.kind in SECONDS and not (own.is_stated and field.day_first is not None):
+        changes["day_first"] = own.day_first
+    if not own.is_stated:
+        is_scale = field.kind == "ordered" and field.features[0].is_numeric
+        changes["is_declared"] = is_survey and is_scale and own.has_given_levels
+        # Only a date of digits alone needs its format to be read.
+        if not field.spelling.format.replace("%", "").isalpha():
+            changes["spelling"] = structs.replace(field.spelling, format="")
+    return structs.replace(field, **changes)
+
+
+def _needs_blanks(field: Field, own: OpenEntry, cells: NDArray, is_survey: bool) -> bool:
+    """Whether releases can be blank. A number that is merely empty at times is filled instead."""
+    is_optional = properties(own.entry).constraints.required is False
+    if own.may_be_blank or (is_optional and is_survey):
+        return True
+    has_levels = field.features[0].has_labels or field.labels
+    is_meant = is_optional or field.spelling.missing or field.asked_if or field.kind in SECONDS
+    return bool((has_levels or is_meant) and np.isnan(cells).any())
 
 
 def _are_weights(field: Field, cells: NDArray) -> bool:

@@ -22,6 +22,10 @@ TYPES = ("any", "string", "boolean", "list", *NUMBER_TYPES, *TIME_TYPES)
 
 # These describe a table, and ask nothing of it. Columns are always matched by name.
 _DESCRIPTIVE = {"name", "title", "description", "example", "rdfType", "$schema", "fieldsMatch"}
+_ABOUT_THE_FILE = {
+    *("profile", "version", "homepage", "path", "keywords", "created", "lastModified"),
+    *("author", "contributors", "sources", "licenses", "resources", "countryCode"),
+}
 
 
 class Category(msgspec.Struct):
@@ -145,7 +149,7 @@ def line(**given: Any) -> str:
 
 def unhonoured(document: Mapping[str, Any]) -> Iterator[str]:
     """Each property of a schema that no release will obey, with the fields that have it."""
-    known = {*_DESCRIPTIVE, "fields", "missingValues", "primaryKey"}
+    known = {*_DESCRIPTIVE, *_ABOUT_THE_FILE, "fields", "missingValues", "primaryKey"}
     if others := [key for key, each in document.items() if key not in known and each]:
         yield f"{listed(others)} of the schema"
     holders: dict[str, list[str]] = {}

@@ -15,6 +15,7 @@ from privsample_ppl.tables.model.columns.features import MAX_MAGNITUDE, MIN_PUBL
 from privsample_ppl.tables.model.columns.fields import Field
 from privsample_ppl.tables.model.columns.rewriting import rewriters, rewritten
 from privsample_ppl.tables.reading import ClientCells, Name, Options
+from privsample_ppl.tables.reading.cells.text import is_missing_text
 from privsample_ppl.tables.reading.layout.names import find_column, name_key
 from privsample_ppl.tables.reading.limits import MAX_FEATURES, check_limit
 from privsample_ppl.tables.reading.messages import listed
@@ -23,9 +24,20 @@ from privsample_ppl.tables.schema.document import PROFILE, Schema
 from privsample_ppl.tables.schema.edits import Edit
 from privsample_ppl.tables.schema.kinds import PublicColumn, completed, owners_of
 from privsample_ppl.tables.schema.lists import all_options
-from privsample_ppl.tables.schema.observed import observed_codebook, observed_rules, possible_cells
-from privsample_ppl.tables.schema.properties import NUMBER_TYPES, Entry, properties
-from privsample_ppl.tables.schema.standard import TIME_KINDS, bounds_of, codebook_of, spelling_of
+from privsample_ppl.tables.schema.observed import (
+    OpenEntry,
+    add_observed_rules,
+    make_possible,
+    observed_codebook,
+)
+from privsample_ppl.tables.schema.properties import NUMBER_TYPES, TIME_TYPES, Entry, properties
+from privsample_ppl.tables.schema.standard import (
+    TIME_KINDS,
+    bounds_of,
+    codebook_of,
+    spelling_of,
+    without_lost_parents,
+)
 from privsample_ppl.tables.schema.unusable import usable
 from privsample_ppl.tables.values import ClientRows
 from privsample_ppl.tables.values.public import (
@@ -84,52 +96,34 @@ def read_public_rows(
     given = wishes.schema
     if given is not None and not isinstance(given, Schema):
         given = Schema(given) if isinstance(given, Mapping) else Schema.load(given)
-    table, entries, declared = _chosen(source, options, wishes, given)
-    edited = {_index(table, entries, name): edit for name, edit in wishes.edits.items()}
-    for index, edit in edited.items():
-        entries[index] = edit.applied(entries[index])
+    table, entries = _chosen(source, options, wishes, given)
+    named = set() if wishes.columns is None else set(entries)
+    for name, edit in wishes.edits.items():
+        own = entries[index := _index(table, entries, name)]
+        own.entry, own.has_given_levels = edit.applied(own.entry), bool(edit.levels)
+        named.add(index)
+    entries = _complete(table, entries, named, wishes.all_columns or bool(given), is_survey)
 
-    counts = {index: count_cells(table.sheet, index) for index in entries}
-    named = set(entries) if wishes.columns is not None else set(edited)
-    named |= {index for index in declared if _says_what_it_holds(entries[index])}
-    doubts = {}
-    for index, entry in entries.items():
-        if index not in declared or properties(entry).type == "any":
-            guess = conventions(entry, table.sheet.columns[index], counts[index], options)
-            entries[index], doubts[index] = _merged(entry, guess.properties), guess.doubts
-    takes_all = wishes.all_columns or given is not None
-    columns = _typed(table, entries, counts, named, takes_all)
-    check_limit(_PUBLIC, len(columns), MAX_FEATURES, "features", "Choose some with --columns.")
-    for index, column in columns.items():
-        for doubt in doubts.get(index, ()):
-            warn(doubt, UtilityWarning)
-        entries[index] = _completed(
-            entries[index], column, counts[index], index in declared, is_survey
-        )
-
-    complete = [entries[index] for index in columns]
-    stated = {entries[index]["name"] for index in declared}
-    codebook = codebook_of(complete)
-    rows = possible_cells(codebook, codebook.read(table, list(columns)), complete, stated)
+    kept = list(entries.values())
+    codebook = codebook_of([own.entry for own in kept])
+    rows = codebook.read(table, list(entries))
+    make_possible(codebook, rows.values, kept)
     _check_rows(codebook, rows)
-    may_be_blank = observed_rules(complete, codebook, rows, stated, is_survey)
-    given_levels = {entries[index]["name"] for index, edit in edited.items() if edit.levels}
-    day_orders = {entries[i]["name"]: own.type.day_first for i, own in columns.items() if own}
-    codebook = observed_codebook(
-        complete, rows, stated, given_levels, may_be_blank, day_orders, is_survey
-    )
-    complete = [{key: each[key] for key in _KEY_ORDER if key in each} | each for each in complete]
-    written = (
-        given.with_entries(complete) if given else Schema({"$schema": PROFILE, "fields": complete})
-    )
+    add_observed_rules(codebook, rows, kept, is_survey)
+    codebook = observed_codebook(rows.values, kept, is_survey)
     rows.values[~codebook.asked(rows.values)] = np.nan
-    return PublicTable(written, codebook, rows)
+
+    written = [{k: own.entry[k] for k in _KEY_ORDER if k in own.entry} | own.entry for own in kept]
+    whole = (
+        given.with_entries(written) if given else Schema({"$schema": PROFILE, "fields": written})
+    )
+    return PublicTable(whole, codebook, rows)
 
 
 def _chosen(
     source: Any, options: Options, wishes: Wishes, schema: Schema | None
-) -> tuple[ClientCells, dict[int, Entry], set[int]]:
-    """The table, the entry of each column that may be a feature, and which are the schema's."""
+) -> tuple[ClientCells, dict[int, OpenEntry]]:
+    """The table, and the entry of each column that may be a feature, by its index."""
     columns, stated = wishes.columns, list[Entry]()
     is_named = isinstance(columns, list | tuple) and bool(columns)
     if is_named and wishes.all_columns:
@@ -140,25 +134,88 @@ def _chosen(
         columns, is_named = columns or [entry["name"] for entry in stated], True
     if columns and is_named:
         named = [str(name) for name in columns]
-        columns = named + [
-            each for each in wishes.edits if find_column(_PUBLIC, named, each) is None
-        ]
+        more = [name for name in wishes.edits if find_column(_PUBLIC, named, name) is None]
+        columns = named + more
     table, names = open_public(source, options, columns)
     if columns is None and not wishes.all_columns:
         forced = [column_index(table, names, name) for name in wishes.edits]
         names = numeric_columns(table, names, forced)
-    entries: dict[int, Entry] = {index: {"name": name} for index, name in names.items()}
+    entries = {index: OpenEntry({"name": name}) for index, name in names.items()}
     asked = {name_key(str(name)): index for name, index in zip(columns or (), names, strict=False)}
-    declared = {asked[name_key(entry["name"])]: entry for entry in stated}
-    entries |= {i: entry | {"name": entry["name"].strip()} for i, entry in declared.items()}
-    return table, entries, set(declared)
+    for entry in stated if schema else ():
+        has_own_codes = schema is not None and schema.has_own_codes(entry["name"])
+        entry["name"] = entry["name"].strip()
+        entries[asked[name_key(entry["name"])]] = OpenEntry(entry, True, has_own_codes)
+    return table, entries
 
 
-def _index(table: ClientCells, entries: Mapping[int, Entry], name: str) -> int:
-    index = column_index(table, {index: entry["name"] for index, entry in entries.items()}, name)
+def _index(table: ClientCells, entries: Mapping[int, OpenEntry], name: str) -> int:
+    index = column_index(table, {i: own.entry["name"] for i, own in entries.items()}, name)
     if index not in entries:
         raise ValueError(f"Expected a kind, levels or a range only for a feature; got {name!r}.")
     return index
+
+
+def _complete(
+    table: ClientCells,
+    entries: dict[int, OpenEntry],
+    named: set[int],
+    takes_all: bool,
+    is_survey: bool,
+) -> dict[int, OpenEntry]:
+    """The entries of the usable columns, each with its type and its levels or range.
+
+    Args:
+        named: The columns that the caller named, which are kept whatever they hold.
+        takes_all: Whether texts and dates are among the columns.
+    """
+    counts = {index: count_cells(table.sheet, index) for index in entries}
+    doubts, trusted = {}, set(named)
+    for index, own in entries.items():
+        has_cells = not all(map(is_missing_text, counts[index]))
+        if own.is_stated and has_cells and _says_what_it_holds(own.entry):
+            trusted.add(index)
+        given = properties(own.entry)
+        if not own.is_stated or (given.type == "any" and given.levels is None):
+            guess = conventions(own.entry, table.sheet.columns[index], counts[index], table.options)
+            own.entry, doubts[index] = _merged(own.entry, guess.properties), guess.doubts
+    # An empty column is read, to be left out, even where its entry needs nothing of its cells.
+    wanted = {
+        index: own.entry
+        for index, own in entries.items()
+        if _needs_cells(own) or (index not in trusted and _is_empty(own.entry, counts[index]))
+    }
+    columns = _typed(table, wanted, takes_all, is_whole_table=len(wanted) == len(entries))
+    doubted = {index: column for index, column in columns.items() if index not in trusted}
+    left_out = doubted.keys() - usable(doubted, len(entries), takes_all)
+    entries = {index: own for index, own in entries.items() if index not in left_out}
+    check_limit(_PUBLIC, len(entries), MAX_FEATURES, "features", "Choose some with --columns.")
+
+    for index, own in entries.items():
+        for doubt in doubts.get(index, ()):
+            warn(doubt, UtilityWarning)
+        if column := columns.get(index):
+            own.entry = completed(own.entry, column, counts[index], own.is_stated, is_survey)
+            own.day_first = column.type.day_first
+        elif properties(own.entry).type == "list":
+            own.entry = _with_options(own.entry, counts[index])
+    freed = without_lost_parents([own.entry for own in entries.values()])
+    for own, entry in zip(entries.values(), freed, strict=True):
+        own.entry = entry
+    return entries
+
+
+def _needs_cells(own: OpenEntry) -> bool:
+    """Whether the parsed cells of a column can add to its entry."""
+    given = properties(own.entry)
+    if given.type == "boolean":
+        return not own.is_stated and given.true_values is None
+    return given.type != "list" and (given.levels is None or given.type in TIME_TYPES)
+
+
+def _is_empty(entry: Entry, counts: Counter[str]) -> bool:
+    may_be_unticked = properties(entry).type == "list" or "" in (entry.get("falseValues") or ())
+    return not may_be_unticked and all(map(is_missing_text, counts))
 
 
 def _says_what_it_holds(entry: Entry) -> bool:
@@ -176,39 +233,24 @@ def _merged(entry: Entry, guessed: Entry) -> Entry:
 
 
 def _typed(
-    table: ClientCells,
-    entries: Mapping[int, Entry],
-    counts: Mapping[int, Counter[str]],
-    named: set[int],
-    takes_all: bool,
-) -> dict[int, PublicColumn | None]:
-    """The cells of each column that is kept, or None where its entry needs nothing of them."""
-    columns, names, forced = list(table.sheet.columns), {}, {}
+    table: ClientCells, entries: Mapping[int, Entry], takes_all: bool, is_whole_table: bool
+) -> dict[int, PublicColumn]:
+    """The parsed cells of these entries' columns."""
+    if not entries:
+        return {}
+    columns, forced = list(table.sheet.columns), {}
     for index, entry in entries.items():
-        own = properties(entry)
-        has_words = own.type == "boolean" and own.true_values is not None
-        if own.type == "list" or has_words or (own.levels is not None and own.type != "any"):
-            continue
-        if own.type == "boolean" and "falseValues" in entry:
-            continue
-        names[index] = entry["name"]
-        if own.type in _READ_AS:
-            forced[index] = _READ_AS[own.type]
+        if kind := _READ_AS.get(properties(entry).type):
+            forced[index] = kind
         (rewriter,) = rewriters(_open_field(entry), table.options, columns[index])
         columns[index] = rewritten(columns[index], rewriter)
-    found: dict[int, PublicColumn | None] = dict.fromkeys(entries)
-    if not names:
-        return found
+    names = {index: entry["name"] for index, entry in entries.items()}
     view = replace(table, sheet=replace(table.sheet, columns=columns))
     rows = typed_rows(view, names, forced, takes_all)
-    if len(names) == len(entries):
+    if is_whole_table:
         _check_count(rows)
-    owners = owners_of(rows)
-    for index, column_type, cells in zip(names, rows.types, rows.values.T, strict=True):
-        found[index] = PublicColumn(names[index], column_type, cells, owners)
-    unnamed = {index: own for index, own in found.items() if own and index not in named}
-    kept = usable(unnamed, len(entries), takes_all)
-    return {index: own for index, own in found.items() if index in kept or index not in unnamed}
+    owners, parts = owners_of(rows), zip(names.values(), rows.types, rows.values.T, strict=True)
+    return {index: PublicColumn(*own, owners) for index, own in zip(names, parts, strict=True)}
 
 
 def _open_field(entry: Entry) -> Field:
@@ -227,22 +269,13 @@ def _open_field(entry: Entry) -> Field:
     return Field(own.name, "number", *sorted(ends), 0, (), None, False, (), spelling, None, has_end)
 
 
-def _completed(
-    entry: Entry,
-    column: PublicColumn | None,
-    counts: Counter[str],
-    is_declared: bool,
-    is_survey: bool,
-) -> Entry:
+def _with_options(entry: Entry, counts: Counter[str]) -> Entry:
     own = properties(entry)
-    if own.type == "list" and own.levels is None:
-        answers = counts.copy()
-        for code in spelling_of(own).missing:
-            answers.pop(code, None)
-        return entry | {"options": all_options(answers, own.delimiter or ",")}
-    if column is None or (is_declared and own.type == "boolean"):
+    if own.levels is not None:
         return entry
-    return completed(entry, column, counts, is_declared, is_survey)
+    codes = spelling_of(own).missing
+    answers = Counter({cell: count for cell, count in counts.items() if cell not in codes})
+    return entry | {"options": all_options(answers, own.delimiter or ",")}
 
 
 def _check_count(rows: ClientRows) -> None:

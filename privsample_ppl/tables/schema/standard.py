@@ -47,26 +47,34 @@ _USUAL_WORDS = {"false", "no", "n", "f", "0"}, {"true", "yes", "y", "t", "1"}
 _DEFAULT_FORMATS = {"datetime": "%Y-%m-%dT%H:%M:%S", "yearmonth": "%Y-%m", "time": "%H:%M:%S"}
 
 
-def codebook_of(entries: Sequence[Entry], is_quiet: bool = False) -> Codebook:
+def codebook_of(entries: Sequence[Entry]) -> Codebook:
     """The codebook of these entries. One that lacks a range or its levels is refused."""
     given = [properties(entry) for entry in entries]
-    fields = {each.name.strip(): field_of(each) for each in given}
-    for own in given:
-        name, asked_if = own.name.strip(), own.asked_if
-        if asked_if and (parent := fields.get(asked_if.field.strip())):
-            condition = _condition(name, asked_if, parent)
+    fields = {own.name.strip(): field_of(own) for own in given}
+    for name, own in zip(fields, given, strict=True):
+        if own.asked_if:
+            condition = _condition(name, own.asked_if, fields[own.asked_if.field.strip()])
             fields[name] = structs.replace(fields[name], asked_if=condition)
-        elif asked_if:
-            if not is_quiet:
-                warn(
-                    f"{name!r} depends on {asked_if.field!r:.80}, which is left out. So it counts "
-                    "as missing where it was not asked.",
-                    UtilityWarning,
-                )
-            can_be_blank = fields[name].kind != "list" and not fields[name].is_tick_box
-            fields[name] = structs.replace(fields[name], blank=can_be_blank)
     # A device will check each bound of the record, so none may be passed here.
     return as_record({"fields": to_builtins([*fields.values()])}, Codebook)
+
+
+def without_lost_parents(entries: Sequence[Entry]) -> list[Entry]:
+    """The entries, with each follow-up to a field that is not among them made merely optional."""
+    names, kept = {entry["name"].strip() for entry in entries}, []
+    for entry in entries:
+        asked_if = properties(entry).asked_if
+        if asked_if and asked_if.field.strip() not in names:
+            warn(
+                f"{entry['name']!r} depends on {asked_if.field!r:.80}, which is left out. So it "
+                "counts as missing where it was not asked.",
+                UtilityWarning,
+            )
+            limits = (entry.get("constraints") or {}) | {"required": False}
+            entry = {key: each for key, each in entry.items() if key != "askedIf"}
+            entry["constraints"] = limits
+        kept.append(entry)
+    return kept
 
 
 def field_of(own: Properties) -> Field:

@@ -8,7 +8,7 @@ from numpy.random import Generator
 from numpy.typing import NDArray
 from scipy.special import ndtr, ndtri
 
-from privsample_ppl.tables.model.columns.features import Feature
+from privsample_ppl.tables.model.learning import room
 from privsample_ppl.tables.model.learning.trees import Grower
 from privsample_ppl.tables.model.learning.working_columns import WorkingColumns
 from privsample_ppl.tables.model.rows.metric import completed
@@ -18,10 +18,6 @@ from privsample_ppl.tables.model.rows.steps import Choice, Number
 _KNOT_SHARES = ndtr(np.linspace(-3, 3, 49))
 _EMPTY_GAPS = 8  # So many of the widest gaps between a number's public values stay empty.
 _UNSEEN = 0.01  # the share of levels, or of a range, that the caller gave and no public row has
-_SURVEY_UNSEEN = 0.002, 0.1  # in a survey, the least and greatest share of each such level
-_SURVEY_UNSEEN_IN_ALL = 0.15
-_SHORT_RANGE = 100  # In a survey, each whole number of such a range gets a share.
-_ROOM = 1.0  # clients' worth of belief that a state is as common in a leaf as elsewhere
 _TRIAL_ROWS = 20_000  # drawn in one round of calibration
 
 
@@ -51,11 +47,13 @@ class StepFitter:
         weights = np.zeros((tree.num_leaves, len(states)))
         np.add.at(weights, (leaves[leaves >= 0], codes[leaves >= 0]), 1)
         shares = np.bincount(codes, minlength=len(states)) / len(codes)
-        shares[shares == 0] = self._unseen_share(len(states), int((shares == 0).sum()))
+        num_unseen, is_survey = max(1, (shares == 0).sum()), self._working.is_survey
+        unseen = room.unseen_share(len(states), num_unseen) if is_survey else _UNSEEN / num_unseen
+        shares[shares == 0] = unseen
         expected = np.outer(weights.sum(axis=1), shares)
         weights += expected * (weights.sum(axis=0) == 0)
-        if self._working.is_survey:
-            weights += self._room(expected) * (weights == 0)
+        if is_survey:
+            weights += room.leaf_counts(expected, self._working.owners) * (weights == 0)
         self._shares[group[0]] = shares / shares.sum()
         return Choice(np.array(group), states, tree, weights)
 
@@ -100,22 +98,6 @@ class StepFitter:
             steps.append(step)
         return replace(sampler, steps=tuple(steps)), float(possible.mean())
 
-    def _unseen_share(self, num_states: int, num_unseen: int) -> float:
-        """The share of each state that no public row has. A survey must be able to estimate it."""
-        if not self._working.is_survey:
-            return _UNSEEN / max(1, num_unseen)
-        share = float(np.clip(2 / num_states**2, *_SURVEY_UNSEEN))
-        return min(share, _SURVEY_UNSEEN_IN_ALL / max(1, num_unseen))
-
-    def _room(self, expected: NDArray) -> NDArray:
-        """The count that a leaf gets for a state of which it has none, but so many were expected.
-
-        It is the posterior mean of a Poisson count under a gamma prior. Past the bar it is 0.
-        """
-        owners = self._working.owners
-        in_clients = expected * len(np.unique(owners)) / len(owners)
-        return np.where(in_clients < self._working.bar, _ROOM * expected / (_ROOM + in_clients), 0)
-
     def _drawn_rows(self, column: int) -> NDArray:
         """The rows in which the number is known, and not zero by its gate."""
         if column in self._gates:
@@ -138,18 +120,16 @@ class StepFitter:
     def _knots(self, column: int, rows: NDArray) -> tuple[NDArray, NDArray, float]:
         """Some values, the share of cells below each, and the unit of the cells between them."""
         feature, cells = self._working.features[column], np.sort(self._working.cells[column, rows])
-        if self._working.is_survey and (grid := _short_grid(feature, cells)) is not None:
-            grid = grid[grid != 0] if column in self._gates else grid
-            shares = _smoothed_shares(np.bincount(grid.searchsorted(cells), minlength=len(grid)))
-            is_unseen = ~np.isin(grid, cells)
-            least = self._unseen_share(len(grid), int(is_unseen.sum()))
-            shares = np.maximum(shares, least * is_unseen)
-            return grid, (np.cumsum(shares) - shares) / shares.sum(), 0.0
+        is_survey = self._working.is_survey
+        if is_survey and room.is_short(feature, cells):
+            return *room.whole_number_knots(feature, cells, column not in self._gates), 0.0
         if column in self._working.closed:
             values, firsts = np.unique(cells, return_index=True)
             return values, firsts / len(cells), 0.0
         values, shares = _quantile_knots(cells)
         unit = 10.0**-feature.decimals
+        if column in self._working.extended and is_survey:
+            return *room.with_tails(feature, values, shares), unit
         if column in self._working.extended:
             values = np.r_[feature.low, values, feature.high]
             below, above = _UNSEEN * (np.diff(values)[[0, -1]] > 0)
@@ -157,31 +137,6 @@ class StepFitter:
         if len(cells) >= 30 and np.abs(cells).max() < 2**53 * unit:
             unit *= max(1, int(np.gcd.reduce(np.round(cells / unit).astype(np.int64))))
         return values, shares, unit
-
-
-def _short_grid(feature: Feature, cells: NDArray) -> NDArray | None:
-    """Every whole number in a feature's range, if those are few."""
-    if feature.decimals or feature.high - feature.low > _SHORT_RANGE or (cells % 1).any():
-        return None
-    return np.arange(np.ceil(feature.low), feature.high + 0.5)
-
-
-def _smoothed_shares(counts: NDArray) -> NDArray:
-    """The shares of neighbouring whole numbers, less the roughness that chance would explain.
-
-    It is James and Stein's shrinkage toward a kernel estimate, so a spike or a heap stays.
-    """
-    held = np.flatnonzero(counts)
-    steps = np.arange(held[0], held[-1] + 1)
-    spread = np.sqrt(np.cov(steps, fweights=counts[steps], ddof=0))
-    width = max(spread * counts.sum() ** -0.2, 0.1)
-    kernel = np.exp(-0.5 * ((steps[:, None] - steps) / width) ** 2)
-    smooth = np.maximum(kernel @ counts[steps] / kernel.sum(axis=1), 1e-9)
-    misfit = ((counts[steps] - smooth) ** 2 / smooth).sum()
-    kept = 1 - len(steps) / max(misfit, len(steps))
-    shares = np.zeros(len(counts))
-    shares[steps] = smooth + kept * (counts[steps] - smooth)
-    return shares / shares.sum()
 
 
 def _ridge(design: NDArray, response: NDArray) -> tuple[NDArray, NDArray]:

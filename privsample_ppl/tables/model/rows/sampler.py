@@ -71,10 +71,11 @@ class RowSampler:
         The rules still hold. So does a zero under a tree that tests numbers, which may be a limit.
         """
         numbers = [column for column, each in enumerate(self.features) if not each.is_nominal]
+        cells = self.draft(_BLOCK, np.random.default_rng(0))[0].cells  # A large leaf counts more.
 
         def blurred(step: Choice) -> Choice:
             is_open = (step.weights > 0) | (not np.isin(step.sources, numbers).any())
-            usual = is_open * step.weights.mean(axis=0)
+            usual = is_open * step.weights[step.tree.leaves(cells)].mean(axis=0)
             return structs.replace(step, weights=(1 - share) * step.weights + share * usual)
 
         steps = (blurred(step) if isinstance(step, Choice) else step for step in self.steps)
