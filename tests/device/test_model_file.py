@@ -97,7 +97,7 @@ def test_a_model_answers_from_its_data_and_leaves_no_trace(
     answer = join(collector.url, write(LINE), **options)
     assert answer.record.value[0] > 0.3  # Its outcomes call for a larger intercept.
     assert (capfd.readouterr().out, sorted(os.listdir(tmp_path))) == ("", ["ledger.db", "me.py"])
-    with pytest.raises(ValueError, match=r"Expected ps\.bayes\.Hierarchy"):
+    with pytest.raises(ValueError, match=r"ps\.bayes\.Hierarchy.*got NoneType"):
         join(collector.url, write("hierarchy = None\nclient = {}"), **options)
     assert len(collector.seen) == 2
 
