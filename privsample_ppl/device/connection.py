@@ -49,10 +49,13 @@ class Connection:
 
     Attributes:
         url: The study's address, in a normal form.
+        host: The name of its machine. All names of this one give "localhost".
     """
 
     def __init__(self, url: str, invitation: str | None = None) -> None:
         self.url = _checked_url(url)
+        address = httpx.URL(self.url)
+        self.host = "localhost" if _is_loopback(address) else address.host.rstrip(".")
         self._authorization = {}
         if invitation is not None:
             if not (

@@ -4,8 +4,10 @@ Whatever can refuse comes before consent, and looks at no data. After consent th
 child process, and nothing that it does changes whether or when the answer is sent.
 """
 
+import contextlib
 import os
 import time
+import warnings
 from collections.abc import Iterator, Mapping
 from pathlib import Path
 from typing import Any
@@ -20,6 +22,7 @@ from privsample_ppl.privacy.band import Band
 from privsample_ppl.privacy.guarantee import Guarantee, rounded_up
 from privsample_ppl.privacy.ledger import Ledger, StoredAnswer, budget_in_millionths
 from privsample_ppl.progress import status
+from privsample_ppl.records import ShuffledRecord
 from privsample_ppl.studies.formats import ANSWER
 from privsample_ppl.studies.hierarchies.records import SitesRecord
 from privsample_ppl.studies.rounds import Answer, Round
@@ -90,11 +93,13 @@ def join(
         with status("Fetching the round"):
             text = connection.fetch_round()
         asked = Round.parse(text)
-        if stored := ledger.stored_answer(asked.record.study):
-            return _send_again(stored, connection, yes)
+        study = _ledger_name(asked, connection)
+        if stored := ledger.stored_answer(study):
+            return _send_again(stored, ledger.paid_for(study), connection, yes, max_epsilon)
 
-        _check_round(asked, is_model, max_epsilon)
-        cost = ledger.check(asked.epsilon, [DEFAULT_ACCOUNT], asked.record.study)
+        _check_round(asked, is_model)
+        _check_cap(asked.epsilon, max_epsilon)
+        cost = ledger.check(asked.epsilon, [DEFAULT_ACCOUNT], study)
         with status("Checking the round"):
             worker.check_round(text)
         _show(asked, connection.url, ledger, cost, delay)
@@ -130,16 +135,29 @@ def _checked_source(source: Any, reading: Mapping[str, Any]) -> tuple[Any, bool]
     return path.absolute(), is_model
 
 
-def _check_round(asked: Round, is_model: bool, max_epsilon: float | None) -> None:
+def _ledger_name(asked: Round, connection: Connection) -> str:
+    """A study's name is public. Another host that claims it must neither get nor use its answer."""
+    return f"{asked.record.study} at {connection.host}"
+
+
+def _check_round(asked: Round, is_model: bool) -> None:
     if is_model != isinstance(asked.record.subject, SitesRecord):
         wanted, given = ("a table", "a model file") if is_model else ("a model file", "a table")
         raise ValueError(
             f"Expected {wanted} for this study; got {given}. Ask the analyst for help."
         )
-    if max_epsilon is not None and asked.epsilon > max_epsilon:
+    if any(isinstance(each.privacy, ShuffledRecord) for each in asked.record.questions):
+        raise ValueError(
+            "Expected a local budget; got a shuffled one, which does not hold against a server "
+            "that sees who sends what. Tell the analyst."
+        )
+
+
+def _check_cap(epsilon: float, max_epsilon: float | None) -> None:
+    if max_epsilon is not None and epsilon > max_epsilon:
         raise ValueError(
             f"Expected a study with pure ε of at most {max_epsilon:g}; got one that spends "
-            f"ε = {rounded_up(asked.epsilon)}. Stay out of it, or raise the cap."
+            f"ε = {rounded_up(epsilon)}. Stay out of it, or raise the cap."
         )
 
 
@@ -157,8 +175,9 @@ def _answer(
     asked: Round, worker: Worker, ledger: Ledger, connection: Connection, delay: float
 ) -> Answer:
     """Pay, draw, store and send. Until it has been sent, nothing is printed from this thread."""
-    study = asked.record.study
-    ledger.charge(asked.epsilon, [DEFAULT_ACCOUNT], f"study {study} at {connection.url}", study)
+    study = _ledger_name(asked, connection)
+    purpose = f"study {asked.record.study} at {connection.url}"
+    ledger.charge(asked.epsilon, [DEFAULT_ACCOUNT], purpose, study)
     result = PrivateResult()
     try:
         with status(f"Answering after {delay:g} s"):
@@ -194,12 +213,19 @@ def _sleep_until(moment: float) -> None:
     time.sleep(max(0.0, moment - time.monotonic()))
 
 
-def _send_again(stored: StoredAnswer, connection: Connection, yes: bool) -> Answer | None:
+def _send_again(
+    stored: StoredAnswer,
+    epsilon: float,
+    connection: Connection,
+    yes: bool,
+    max_epsilon: float | None,
+) -> Answer | None:
     tell(f"You have answered this study, at {stored.url}. Sending that answer again costs nothing.")
-    # Any server can claim a study's name, and the same answer would show it who is who.
-    if stored.url != connection.url and not (yes or agrees(f"Send it to {connection.url} too?")):
-        tell("Nothing was sent.")
-        return None
+    if stored.url != connection.url:  # Another port or path of a host may be another analyst's.
+        _check_cap(epsilon, max_epsilon)
+        if not (yes or agrees(f"It has ε = {epsilon:.15g}. Send it to {connection.url} too?")):
+            tell("Nothing was sent.")
+            return None
     answer = _send(stored, connection)
     tell("The collector has it.")
     return answer
@@ -215,8 +241,19 @@ def _send(stored: StoredAnswer, connection: Connection) -> Answer:
 
 
 def _warn_owner(result: PrivateResult) -> None:
+    """Where warnings are errors, raising one would change the caller's next request by the data."""
     for text in result.warnings:
-        warn(printable(text), ClientWarning)
+        with _shown_if_raised():
+            warn(printable(text), ClientWarning)
     if result.failure is not None:
         reason = printable(result.failure)
-        warn_of_client(f"Your data could not be used, so the answer is pure noise. {reason}")
+        with _shown_if_raised():
+            warn_of_client(f"Your data could not be used, so the answer is pure noise. {reason}")
+
+
+@contextlib.contextmanager
+def _shown_if_raised() -> Iterator[None]:
+    try:
+        yield
+    except ClientWarning as warning:
+        warnings.showwarning(warning, ClientWarning, __file__, 0)

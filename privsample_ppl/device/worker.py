@@ -1,7 +1,7 @@
 """The child process that alone reads a client's data, and the parent's handle on it.
 
 A process can be killed whatever it is doing, and its crash leaves the parent whole. The two
-exchange three pickled messages, each with one reply. Only the last reply depends on the client.
+exchange three pickled messages, each with one reply. Only the last exchange depends on the client.
 """
 
 import contextlib
@@ -66,9 +66,8 @@ class Worker:
 
     def prepare(self, source: Any, is_model: bool, reading: Mapping[str, Any]) -> bool:
         """Refuse bad options or a bad model. Return whether it defines its client too early."""
-        # A table in memory stays packed until consent, since unpacking it could fail.
-        packed = source if isinstance(source, Path) else _packed(source)
-        return self._ask((packed, is_model, dict(reading)))
+        self._source = source
+        return self._ask((source if isinstance(source, Path) else None, is_model, dict(reading)))
 
     def check_round(self, text: bytes) -> None:
         """Hand over the round, and refuse one that is about another model."""
@@ -76,7 +75,7 @@ class Worker:
 
     def suggest(self, question: int, deadline: float) -> PrivateResult:
         """Let the child read the data until the deadline, then kill it. This never raises."""
-        self._send(question)
+        self._send((question, _packed(self._source)))  # Only now, since it takes time.
         try:
             reply = self._replies.get(timeout=max(0.0, deadline - time.monotonic()))
         except queue.Empty:
@@ -128,18 +127,18 @@ class _Inbox(queue.SimpleQueue):
         self.put(at_end())
 
 
-def _packed(table: Any) -> bytes | str:
-    """A table in memory as bytes, or else why one of its cells prevents that."""
+def _packed(source: Any) -> bytes | str:
+    """A path or a table in memory as bytes, or else why one of its cells prevents that."""
     try:
-        return pickle.dumps(table)
+        return pickle.dumps(source)
     except Exception as error:
         return f"{type(error).__name__}: {error}"
 
 
-def _unpacked(source: Path | bytes | str) -> Any:
-    if isinstance(source, str):
-        raise ValueError(source)
-    return source if isinstance(source, Path) else pickle.loads(source)
+def _unpacked(packed: bytes | str) -> Any:
+    if isinstance(packed, str):
+        raise ValueError(packed)
+    return pickle.loads(packed)
 
 
 def _write(pipe: IO[bytes], message: object) -> None:
@@ -158,10 +157,10 @@ def serve() -> None:
     from privsample_ppl.studies.subjects import as_subject
 
     try:
-        source, is_model, reading = messages.get()
-        model = DeviceModel(source) if is_model else None
+        path, is_model, reading = messages.get()
+        model = DeviceModel(path) if is_model else None
         if model is None:
-            _check_table(source, reading)
+            _check_table(path, reading)
         else:
             as_subject(model.hierarchy)  # It refuses anything else.
         _write(replies, model is not None and model.has_early_client)
@@ -171,12 +170,12 @@ def serve() -> None:
         _write(replies, str(error))
         os._exit(1)
 
-    question = messages.get()
+    question, packed = messages.get()
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always", ClientWarning)
         suggestion, failure = None, None
         try:
-            client = _unpacked(source) if model is None else model.client()
+            client = _unpacked(packed) if model is None else model.client()
             suggestion = asked.suggest(client, question, **reading)
         except Exception as error:
             failure = str(error)[:_MAX_WARNING_LENGTH]
@@ -186,15 +185,15 @@ def serve() -> None:
     os._exit(0)
 
 
-def _check_table(source: Path | bytes | str, reading: Mapping[str, Any]) -> None:
+def _check_table(path: Path | None, reading: Mapping[str, Any]) -> None:
     """Refuse what would fail whatever the table holds: its options, or a missing library."""
     from privsample_ppl.tables.reading import Options
     from privsample_ppl.tables.reading.formats.libraries import import_extra
 
     Options(**reading)
     for suffixes, module, extra in _LIBRARIES:
-        if isinstance(source, Path) and source.suffix.lower() in suffixes:
-            import_extra(module, extra, source.name)
+        if path is not None and path.suffix.lower() in suffixes:
+            import_extra(module, extra, path.name)
 
 
 def _take_pipes() -> tuple[IO[bytes], IO[bytes]]:

@@ -131,9 +131,16 @@ class Ledger:
         with self._file.transaction(writes=True) as transaction:
             if costs := self._costs(transaction, epsilon, accounts, study):
                 [(number,)] = transaction.select("SELECT ifnull(max(number), 0) + 1 FROM releases")
-                transaction.add("releases", [(number, today, purpose, study)])
+                # SQLite would turn a number into a text, which the checksum would take for damage.
+                row = (number, today, str(purpose), None if study is None else str(study))
+                transaction.add("releases", [row])
                 # Sorted, so that the file does not keep the order of a shuffled batch.
                 transaction.add("charges", [(name, number, costs[name]) for name in sorted(costs)])
+
+    def paid_for(self, study: str) -> float:
+        """The ε that the default account has paid for this study, and so the most of its answer."""
+        with self._file.transaction(writes=False) as transaction:
+            return (_paid_for(transaction, DEFAULT_ACCOUNT, study) or 0) / 1e6
 
     def stored_answer(self, study: str) -> StoredAnswer | None:
         """The answer that this study has got, if any."""
@@ -145,7 +152,7 @@ class Ledger:
         with self._file.transaction(writes=True) as transaction:
             if first := _stored_answer(transaction, study):
                 return first
-            transaction.add("answers", [(study, *answer)])
+            transaction.add("answers", [tuple(map(str, (study, *answer)))])
             return answer
 
     def _spent_by(self, client_id: Any) -> int:
@@ -164,7 +171,7 @@ class Ledger:
             )
         price = to_millionths(real_number("epsilon", epsilon, 0), decimal.ROUND_CEILING)
         budget, costs, lacking = _budget(transaction), {}, []
-        for account, times in Counter(accounts).items():
+        for account, times in Counter(map(str, accounts)).items():
             cost = price * times
             if study is not None and (paid := _paid_for(transaction, account, study)) is not None:
                 cost -= paid

@@ -3,8 +3,10 @@
 import contextlib
 import io
 import json
+import warnings
 from types import SimpleNamespace
 
+import httpx
 import numpy as np
 import platformdirs
 import pytest
@@ -88,7 +90,7 @@ def test_an_answer_is_paid_for_before_the_data_are_read_and_stored_before_it_is_
     seen = []
 
     def acknowledge(write):
-        seen.append(ledger.stored_answer(collector.round["study"]).text.encode())
+        seen.append(ledger.stored_answer(f"{collector.round['study']} at localhost").text.encode())
         write(b"HTTP/1.1 201 Created\r\n\r\n")
 
     worker.work = lambda deadline: seen.append(ledger.spent()) or PrivateResult()
@@ -114,6 +116,10 @@ def test_a_larger_epsilon_is_refused_before_the_data_are_read(run, collector, le
     # It stands in the question that is hardly ever asked, and in the guise of another notion.
     collector.round["questions"][1].update(weight=1, privacy={"notion": "gaussian", "nu": 12.0})
     with pytest.raises(ValueError, match="has ε = 8 left"):
+        run()
+    shuffled = {"notion": "shuffled", "epsilon": 0.5, "delta": 1e-3, "num_clients": 100}
+    collector.round["questions"][1]["privacy"] = shuffled
+    with pytest.raises(ValueError, match="got a shuffled one"):
         run()
     collector.round["budget"] = 100
     with pytest.raises(ValueError, match="not a valid round"):
@@ -208,10 +214,17 @@ def test_the_answer_follows_the_childs_suggestion(run, collector, worker, tmp_pa
         assert run(ledger=ledger).record.value @ direction > 0.3
 
 
-def test_a_warning_that_is_an_error_comes_only_after_the_answer(run, collector, worker):
-    worker.work = lambda deadline: PrivateResult(None, "A secret.\x1b")
-    with pytest.raises(ps.ClientWarning, match=r"pure noise\. A secret\.\\x1b"):
+def test_a_warning_comes_after_the_answer_and_is_never_raised(run, collector, worker, monkeypatch):
+    shown = []
+    monkeypatch.setattr(
+        warnings, "showwarning", lambda text, *_: shown.append((len(collector.posts), str(text)))
+    )
+    worker.work = lambda deadline: PrivateResult(None, "A secret.\x1b", ("A bad cell.",))
+    collector.on_post = [(400, {}, b"")]
+    with pytest.raises(ValueError, match="status 400"):
         run()
+    assert [count for count, _ in shown] == [1, 1]
+    assert r"pure noise. A secret.\x1b" in shown[1][1]
     assert json.loads(collector.posts[0]).keys() == {
         *("format", "version", "round", "identifier", "question", "value")
     }
@@ -241,12 +254,26 @@ def test_the_analysts_words_stay_text(run, monkeypatch, capsys):
     assert lines[1:3] == [r"  | age\x1b[2J\r\u202e\x9b", "  | You send one answer, at ε = 0"]
 
 
-def test_another_server_gets_a_stored_answer_only_with_consent(run, start_collector, typing):
+def test_another_port_gets_a_stored_answer_only_with_consent(run, start_collector, typing):
     other, first = start_collector(), run()
+    other.ask_for(0.5)
+    with pytest.raises(ValueError, match="at most 1; got one that spends ε = 4"):
+        run(other.url, max_epsilon=1)
     typing("n\ny\n")
     assert (run(other.url, yes=False), other.posts) == (None, [])
     run(other.url, yes=False)
     assert other.posts == [first.to_json().encode()]
+
+
+def test_another_host_that_claims_a_studys_name_is_another_study(
+    run, collector, ledger, monkeypatch
+):
+    def serve(request):
+        return httpx.Response(200, stream=httpx.ByteStream(json.dumps(collector.round).encode()))
+
+    monkeypatch.setattr(connection, "_transport", lambda url: httpx.MockTransport(serve))
+    first, second, again = (run(f"https://{host}.example").to_json() for host in "aba")
+    assert (first == second, first == again, ledger.spent()) == (False, True, 8)
 
 
 def test_the_default_ledger_asks_for_its_budget_once_and_before_any_request(

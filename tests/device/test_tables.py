@@ -103,7 +103,7 @@ def test_a_child_that_hangs_ends_with_its_parent(asked):
     command = [sys.executable, "-c", "from privsample_ppl.device.worker import serve; serve()"]
     with subprocess.Popen(command, stdin=subprocess.PIPE, stdout=subprocess.PIPE) as child:
         hanging = pickle.dumps(Unpacked(time.sleep, 3600))
-        for message in [(hanging, False, {}), asked.to_json(), 0]:
+        for message in [(None, False, {}), asked.to_json(), (0, hanging)]:
             pickle.dump(message, child.stdin)
         child.stdin.flush()
         assert [pickle.load(child.stdout) for _ in range(2)] == [False, None]

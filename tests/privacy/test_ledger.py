@@ -141,6 +141,8 @@ def test_one_id_has_one_account_however_it_is_typed(ledger):
     ids = [7, "7", np.int32(7), 7.0, ("7",), "é", "e\u0301 ", (1, "a"), ("1", "a"), "1a", "\ud800"]
     at_1.release([CLIENT] * len(ids), ledger=ledger, client_ids=ids)
     assert [ledger.spent(each) for each in (7, "é", (1, "a"), "1a", "\ud800")] == [5, 2, 2, 1, 1]
+    ledger.charge(1, [7], 2025)
+    assert Ledger(ledger.path).spent("7") == 6
 
 
 def test_the_file_is_the_same_whatever_the_data_and_the_order_of_clients(tmp_path):
