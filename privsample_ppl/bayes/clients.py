@@ -1,40 +1,55 @@
 """A model with private arguments, as a client."""
 
-from dataclasses import replace
-from typing import Any
-
-import jax
 import numpy as np
 import numpyro.distributions as dist
 from jax import Array
 from jax.tree_util import Partial
 from numpyro.distributions import constraints
 
-from privsample_ppl.bayes.program import Program
+from privsample_ppl.bayes.arguments import Arguments
+from privsample_ppl.bayes.latent_sites import SiteSurvey
+from privsample_ppl.bayes.padded_arguments import PaddedArguments, padded
+from privsample_ppl.bayes.padding import without_padding
+from privsample_ppl.bayes.program import Program, log_term, log_terms
 from privsample_ppl.bayes.space import Shapes, size, split
+from privsample_ppl.clients.in_jax.densities import log_product
 from privsample_ppl.clients.in_jax.snapshots import LogDensity
+from privsample_ppl.compiling.packing import StandIn
 
 
-def as_log_density(private: Program, shapes: Shapes, prior: int | None) -> LogDensity:
-    """The posterior, given the mark of its `prior`, or else the likelihood as a ratio."""
-    leaves, structure = jax.tree.flatten((private.args, private.kwargs))
-    space = dist.ImproperUniform(constraints.real, (), (size(shapes),))
+class ClientMaker:
+    """Makes a model's posteriors, given the mark of its `prior`, or else its likelihoods."""
 
-    def density(arrays: dict[int, Array], _: Array, point: Array) -> tuple[Array, Array]:
-        filled = [arrays.get(index, leaf) for index, leaf in enumerate(leaves)]
-        args, kwargs = jax.tree.unflatten(structure, filled)
-        program = replace(private, args=args, kwargs=kwargs)
-        return program.log_densities(split(shapes, point))
+    def __init__(self, public: Program, survey: SiteSurvey, prior: int | None) -> None:
+        self._public, self._survey, self._prior = public, survey, prior
+        self._shapes: Shapes = tuple((name, site.shape) for name, site in survey.latent.items())
+        self._stand_in = StandIn(lambda: None if survey.missing else self(public))
 
-    arrays = {index: leaf for index, leaf in enumerate(leaves) if _is_array(leaf)}
-    try:
-        return LogDensity(Partial(density, arrays), space, relative=prior is None, prior=prior)
-    except (AttributeError, IndexError, TypeError, ValueError):
-        # The model needs its data's values, for NumPy or an `if`. New data may then compile anew.
-        return LogDensity(Partial(density, {}), space, relative=prior is None, prior=prior)
+    def __call__(self, private: Program) -> LogDensity:
+        """The client with these arguments. Its rows are padded, if that keeps its density."""
+        arguments, axes, num_added = padded(private, self._public, self._survey) or PaddedArguments(
+            Arguments.of(private), (), 0
+        )
 
+        def density(
+            arrays: dict[int, Array], num_added: Array, _: Array, point: Array
+        ) -> tuple[Array, Array]:
+            values = split(self._shapes, point)
+            program = arguments.with_leaves(arrays).program
+            latent, observed, _missing = program.run(lambda site: values[site["name"]])
+            terms = {name: log_terms(site) for name, site in observed.items()}
+            sums = [
+                term.sum(dtype=float) for term in without_padding(terms, axes, num_added).values()
+            ]
+            return log_product([log_term(site) for site in latent.values()]), log_product(sums)
 
-def _is_array(leaf: Any) -> bool:
-    return isinstance(leaf, float | jax.Array) or (
-        type(leaf) is np.ndarray and leaf.dtype.kind in "biuf"
-    )
+        try:
+            return self._frozen(Partial(density, arguments.arrays, np.int32(num_added)))
+        except (AttributeError, IndexError, TypeError, ValueError):
+            # The model needs its data's values, for NumPy or an `if`. New data may compile anew.
+            return self._frozen(Partial(density, {}, np.int32(num_added)))
+
+    def _frozen(self, density: Partial) -> LogDensity:
+        space = dist.ImproperUniform(constraints.real, (), (size(self._shapes),))
+        prior, stand_in = self._prior, self._stand_in
+        return LogDensity(density, space, relative=prior is None, prior=prior, stand_in=stand_in)

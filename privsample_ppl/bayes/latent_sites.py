@@ -1,5 +1,6 @@
 """What a model's latent sites are, and the guard that keeps private data from shaping them."""
 
+import contextlib
 import zlib
 from typing import Any, NamedTuple
 
@@ -17,6 +18,7 @@ from privsample_ppl.clients.in_jax.mismatches import mismatch_in
 from privsample_ppl.clients.in_jax.snapshots import has_exact_sampler
 from privsample_ppl.clients.in_jax.supports import singular_part, support_of
 from privsample_ppl.compiling.freezing import USERS_CODE
+from privsample_ppl.compiling.interpreter import Interpreted
 from privsample_ppl.compiling.packing import parts
 from privsample_ppl.compiling.tracing import is_concrete
 from privsample_ppl.distributions.private import PrivateDistribution
@@ -62,41 +64,46 @@ class SiteSurvey(NamedTuple):
     observed: list[str]
     missing: list[str]
     impossible: list[str]  # observed sites whose data no value of the latent sites can explain
+    probes: list[dict[str, Any]]  # the latent sites' values at each probe point
 
 
 def survey(program: Program, *, is_public: bool = True) -> SiteSurvey:
     """Run the model at the probe points.
 
-    Under `vmap`, whatever does not depend on a latent site stays concrete. Only a public
-    program can become a reference, so only its priors are searched for a mismatch.
+    The model is traced once, and its numbers are computed in NumPy. Only a public program can
+    become a reference, so only its priors are searched for a mismatch. That needs a value at once
+    for whatever does not depend on a latent site, even under an outer `jit`.
     """
-    found = SiteSurvey({}, [], [], [])
+    found = SiteSurvey({}, [], [], [], [])
 
-    def probe(distance: Array) -> dict[str, list[Any]]:
-        run = program.run(lambda site: _probe_value(site, distance))
-        for name, site in run.latent.items():
-            found.latent[name] = _describe(site)
-            if is_public:
-                found.latent[name] = found.latent[name]._replace(
-                    mismatch=mismatch_in(site["fn"]), unreached_mass=unreached_mass(site["fn"])
-                )
+    def probe(distance: Array) -> tuple[dict[str, Array], dict[str, list[Any]]]:
+        with jax.ensure_compile_time_eval() if is_public else contextlib.nullcontext():
+            run = program.run(lambda site: _probe_value(site, distance))
+            for name, site in run.latent.items():
+                found.latent[name] = _describe(site)
+                if is_public:
+                    found.latent[name] = found.latent[name]._replace(
+                        mismatch=mismatch_in(site["fn"]), unreached_mass=unreached_mass(site["fn"])
+                    )
+        with jax.ensure_compile_time_eval():
+            found.impossible.extend(
+                name for name in run.observed if _impossible(run.observed[name])
+            )
         found.observed.extend(run.observed)
         found.missing.extend(run.missing)
-        found.impossible.extend(name for name, site in run.observed.items() if _impossible(site))
-        return {
-            name: [log_term(site), *jax.tree.leaves(site["fn"])]
-            for name, site in run.latent.items()
-        }
+        sites = run.latent.items()
+        numbers = {name: [log_term(site), *jax.tree.leaves(site["fn"])] for name, site in sites}
+        return {name: site["value"] for name, site in sites}, numbers
 
-    # Under an outer `jit` too, all that depends on no traced argument has a value at once.
-    with USERS_CODE, jax.ensure_compile_time_eval():
-        results = jax.vmap(probe)(jnp.array(_PROBES))
-    for name, numbers in results.items():
-        values = tuple(np.asarray(each) if is_concrete(each) else each for each in numbers)
-        latent = found.latent[name]._replace(numbers=values)
-        if is_concrete(values[0]) and not np.isfinite(values[0]).any():
+    with USERS_CODE:
+        at_probe = Interpreted(probe, _PROBES[0])
+    probes, results = zip(*map(at_probe, _PROBES), strict=True)
+    found.probes.extend(probes)
+    for name, latent in found.latent.items():
+        numbers = tuple(zip(*(result[name] for result in results), strict=True))
+        if _is_known(numbers[0]) and not np.isfinite(numbers[0]).any():
             latent = latent._replace(flaw="has no finite density, and so is improper")
-        found.latent[name] = latent
+        found.latent[name] = latent._replace(numbers=numbers)
     return found
 
 
@@ -143,11 +150,18 @@ def _difference(public: SiteSurvey, private: SiteSurvey, name: str) -> str | Non
     return None
 
 
-def _close(ours: np.ndarray, theirs: np.ndarray) -> bool:
-    """Whether two arrays agree. Traced ones pass, as they can change only the client's density."""
-    if ours.shape != theirs.shape:
+def _close(ours: tuple[Any, ...], theirs: tuple[Any, ...]) -> bool:
+    """Whether an array is the same at each probe point.
+
+    Traced ones pass, as they can change only the client's density.
+    """
+    if ours[0].shape != theirs[0].shape:
         return False
-    return not is_concrete((ours, theirs)) or np.allclose(ours, theirs, 1e-5, 1e-6, equal_nan=True)
+    return not _is_known(ours + theirs) or np.allclose(ours, theirs, 1e-5, 1e-6, equal_nan=True)
+
+
+def _is_known(arrays: tuple[Any, ...]) -> bool:
+    return all(isinstance(array, np.ndarray) for array in arrays)
 
 
 def _probe_value(site: Site, distance: Array) -> Array:

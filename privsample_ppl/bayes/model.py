@@ -16,7 +16,7 @@ from numpyro.distributions import Distribution
 from numpyro.util import is_prng_key
 
 from privsample_ppl.bayes import space
-from privsample_ppl.bayes.clients import as_log_density
+from privsample_ppl.bayes.clients import ClientMaker
 from privsample_ppl.bayes.latent_sites import check_client, survey
 from privsample_ppl.bayes.program import Program
 from privsample_ppl.bayes.references import Prior, PublicPosterior, check_inside, run_nuts
@@ -25,6 +25,7 @@ from privsample_ppl.compiling.tracing import is_concrete
 from privsample_ppl.errors import whole_number
 from privsample_ppl.mechanisms import Release
 from privsample_ppl.pools.sizes import MAX_POOL_SIZE
+from privsample_ppl.progress import status
 
 Draws = Release | ArrayLike | Mapping[str, ArrayLike]
 
@@ -41,6 +42,7 @@ class Model:
         **kwargs: More public arguments.
     """
 
+    @status("Reading the model")
     def __init__(
         self, model: Callable[..., Any], /, *args: Any, observed: Iterable[str] = (), **kwargs: Any
     ) -> None:
@@ -71,6 +73,8 @@ class Model:
                 "Expected a model with a latent site; got none, so there is nothing to release. "
                 "Add a numpyro.sample statement without `obs`."
             )
+        self._posteriors = ClientMaker(self._program, self._survey, self._mark)
+        self._likelihoods = ClientMaker(self._program, self._survey, None)
 
     @property
     def shapes(self) -> dict[str, tuple[int, ...]]:
@@ -108,6 +112,7 @@ class Model:
         check_inside(reference, self._survey.latent)
         return reference
 
+    @status("Sampling the public posterior")
     def public_posterior(
         self,
         *,
@@ -145,14 +150,14 @@ class Model:
 
     def posterior(self, /, *args: Any, **kwargs: Any) -> Distribution:
         """The posterior given these private arguments, as a client. It reveals them."""
-        return self._client(args, kwargs, prior=True)
+        return self._client(args, kwargs, self._posteriors)
 
     def likelihood(self, /, *args: Any, **kwargs: Any) -> Distribution:
         """The reference updated with these private arguments, as a client. It reveals them.
 
         Against a public posterior, this is the posterior given both sets of data.
         """
-        return self._client(args, kwargs, prior=False)
+        return self._client(args, kwargs, self._likelihoods)
 
     def sites(self, draws: Draws) -> dict[str, NDArray]:
         """A release, or flat points with any leading axes, as a dict in constrained space."""
@@ -184,10 +189,11 @@ class Model:
             for name, value in sites.items()
         }
 
-    def _client(self, args: Any, kwargs: Any, *, prior: bool) -> Distribution:
+    @status("Checking the client")
+    def _client(self, args: Any, kwargs: Any, make: ClientMaker) -> Distribution:
         private = replace(self._program, args=args, kwargs=kwargs)
         check_client(self._survey, private)
-        return as_log_density(private, self._shapes, self._mark if prior else None)
+        return make(private)
 
     def _flat(self, draws: Draws) -> Any:
         if isinstance(draws, Mapping):

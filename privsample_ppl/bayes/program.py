@@ -112,14 +112,21 @@ def shape_of(site: Site) -> tuple[int, ...]:
     return site["fn"].shape(site["kwargs"]["sample_shape"])
 
 
-def log_term(site: Site) -> Array:
-    """What a sample site adds to the model's log-density."""
+def log_terms(site: Site) -> Array:
+    """What each element of a sample site adds to the model's log-density."""
     distribution, value = site["fn"], jnp.asarray(site["value"])
     if any(isinstance(part, dist.MaskedDistribution) for part in parts(distribution)):
         terms = distribution.log_prob(value)  # Masked rows may hold anything.
+    elif type(distribution) is dist.Independent and site["scale"] is None:
+        terms = log_density(distribution.base_dist, value)  # Its event may be the rows.
     else:
         terms = log_density(distribution, value)
-    return jnp.sum(terms if site["scale"] is None else site["scale"] * terms, dtype=float)
+    return jnp.asarray(terms if site["scale"] is None else site["scale"] * terms)
+
+
+def log_term(site: Site) -> Array:
+    """What a sample site adds to the model's log-density."""
+    return log_terms(site).sum(dtype=float)
 
 
 def _is_factor(site: Site) -> bool:

@@ -1,8 +1,10 @@
 """Running one function for many clients: in chunks, and sharded over this process's devices."""
 
 import functools
+import itertools
 import math
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
+from concurrent.futures import ThreadPoolExecutor
 from typing import Any
 
 import jax
@@ -12,6 +14,7 @@ from numpy.typing import NDArray
 
 from privsample_ppl.compiling.chunks import chunked_map
 from privsample_ppl.compiling.programs import compiled
+from privsample_ppl.compiling.tracing import in_x64
 
 
 def for_each_client(function: Callable[..., Any]) -> Callable[..., Any]:
@@ -38,6 +41,26 @@ def for_each_client(function: Callable[..., Any]) -> Callable[..., Any]:
         return run(shared, own, _devices(len(jax.tree.leaves(own)[0])), static)
 
     return call
+
+
+def map_over_devices(function: Callable[[Any], Any], clients: Sequence[Any]) -> list[Any]:
+    """`function` of each client, for work that Python steers. Each device has a thread."""
+    devices, is_x64 = _devices(len(clients)), in_x64()
+    if len(devices) == 1:
+        return [function(client) for client in clients]
+
+    def run(device: Any, client: Any) -> Any:
+        with jax.default_device(device), jax.enable_x64(is_x64):
+            return function(client)
+
+    workers = {device: ThreadPoolExecutor(1) for device in devices}
+    try:
+        turns = zip(itertools.cycle(devices), clients)
+        jobs = [workers[device].submit(run, device, client) for device, client in turns]
+        return [job.result() for job in jobs]
+    finally:
+        for worker in workers.values():
+            worker.shutdown(wait=False, cancel_futures=True)
 
 
 def client_chunks(count: int, per_device: int) -> Iterator[NDArray[np.int32]]:

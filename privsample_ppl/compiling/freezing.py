@@ -19,11 +19,11 @@ import jax.numpy as jnp
 import numpy as np
 import numpyro
 from jax import Array, lax
-from jax.extend.core import ClosedJaxpr, Literal
+from jax.extend.core import ClosedJaxpr
 from jax.tree_util import Partial
 
 from privsample_ppl.compiling.self_check import POINT, tells_functions_apart
-from privsample_ppl.compiling.tracing import nested
+from privsample_ppl.compiling.tracing import constants_in, has_callback, nested
 from privsample_ppl.errors import warn
 
 # NumPyro keeps one stack of handlers for all threads, so only one may run a model at a time.
@@ -243,17 +243,11 @@ def _any_outdated(copies: Sequence[Any]) -> bool:
 
 def _content(outermost: Any, constants: Sequence[Any] = ()) -> Hashable:
     """A digest of a jaxpr's operations and constants. Failing that, an object equal to no other."""
+    if has_callback(outermost):
+        return object()
     digest = hashlib.sha256(str(outermost).encode())
-    values = list(constants)
-    for jaxpr in nested(outermost):
-        if any("callback" in equation.primitive.name for equation in jaxpr.eqns):
-            return object()  # It runs Python, of which the record holds only a reference.
-        variables = [variable for equation in jaxpr.eqns for variable in equation.invars]
-        variables += getattr(jaxpr, "jaxpr", jaxpr).outvars
-        values += [variable.val for variable in variables if isinstance(variable, Literal)]
-        values += getattr(jaxpr, "consts", ())
     try:
-        for value in values:
+        for value in (*constants, *constants_in(outermost)):
             digest.update(np.asarray(value).tobytes())
     except TypeError:  # a tracer or a random key
         return object()

@@ -2,7 +2,7 @@
 
 import copy
 import functools
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from typing import Any
 
 import jax
@@ -52,7 +52,25 @@ class Constant:
         self.value = copy.deepcopy(value)
 
 
-_PLAIN = (type(None), type(NotImplemented), int, float, str, np.generic, TracedFunction, Constant)
+class StandIn:
+    """A client that is made of public data alone, so that its compiled programs may be cached.
+
+    Real clients that share its structure and shapes then need none of their own.
+    """
+
+    def __init__(self, make: Callable[[], Distribution | None]) -> None:
+        self._make = make
+
+    @functools.cached_property
+    def client(self) -> Distribution | None:
+        """The client, or None if the public data give none."""
+        return self._make()
+
+
+_PLAIN = (
+    *(type(None), type(NotImplemented), int, float, str, np.generic),
+    *(TracedFunction, Constant, StandIn),
+)
 
 
 def pack(distribution: Distribution) -> Packed:

@@ -21,6 +21,7 @@ from privsample_ppl.distributions.target import Problem, Target
 from privsample_ppl.mcmc.certificate import Certificate
 from privsample_ppl.mcmc.fresh_draws import BLOCK, fresh_draws
 from privsample_ppl.mcmc.moves import ChainTuning, cycle, first_tuning
+from privsample_ppl.mcmc.shortfalls import Shortfall, typical_share_of_top
 from privsample_ppl.privacy.randomness import Randomness
 
 # A cycle is some blocks of refresh moves, and then one NUTS or slice move.
@@ -41,26 +42,27 @@ class _Cycles(NamedTuple):
 def run_chains(
     problem: Problem,
     num_clients: int,
+    is_posterior: bool,
     certificate: Certificate,
     method: str,
     num_samples: int,
     randomness: Randomness,
     report: Callable[[float], object],
-) -> tuple[NDArray, NDArray]:
-    """Values before rounding, one for each sample of each client in turn, and any `oddities`.
+) -> tuple[NDArray, list[Shortfall]]:
+    """Values before rounding, one for each sample of each client in turn, and what fell short.
 
     Every sample has a chain, a scale and keys of its own.
     """
     blocks = math.ceil(certificate.num_refreshes / (_RELEASE_CYCLES * _REFRESH_BLOCK))
     coordinates = certificate.num_points * dimension(problem[1].unpack())
     at_once = min(_MAX_CHAINS, 4 * BLOCK_ELEMENTS // coordinates)
-    values, found = Rows(num_clients * num_samples), np.zeros(2, bool)
+    values, found = Rows(num_clients * num_samples), dict[int, Shortfall]()
     public = fresh_draws(problem[1], BLOCK, Randomness(0))
     for chains in client_chunks(num_clients * num_samples, at_once):
         clients = chains // num_samples
         fresh_keys = partial(randomness.key_data, len(chains))
         warmup, state = np.split(fresh_draws(problem[1], 2 * len(chains), randomness), 2)
-        scale, tuning, odd = _prepare(
+        scale, tuning, log_ratios = _prepare(
             (problem, public), (clients, fresh_keys()), method, certificate.num_points
         )
         plan = problem, _Cycles(_WARMUP_CYCLES, blocks=1, adapt=True)
@@ -73,20 +75,23 @@ def run_chains(
             state.block_until_ready()
             report(len(chains) / (num_samples * _RELEASE_CYCLES))
         values.add(np.asarray(state))
-        found |= np.asarray(odd).any(0)
-    return values.array, found
+        for client, own in zip(clients.tolist(), np.asarray(log_ratios), strict=True):
+            if client not in found:
+                typical = typical_share_of_top(own, certificate.band.alpha) if is_posterior else 1.0
+                found[client] = Shortfall(oddities(own), typical)
+    return values.array, list(found.values())
 
 
 @for_each_client
 def _prepare(
     shared: tuple[Problem, Array], own: tuple[Array, Array], method: str, num_points: int
 ) -> tuple[Scale, ChainTuning, Array]:
-    """The scale on fresh points, and a first tuning from some public draws."""
+    """The scale on fresh points, a first tuning from some public draws, and log w at the points."""
     (clients, packed, phi), public = shared
     reference, (index, key_data) = packed.unpack(), own
     ratio = partial(log_ratio, element(clients.unpack(), index), reference)
     log_ratios = map_over_draws(ratio, reference, as_key(key_data), num_points)
-    return phi.solve(log_ratios)[0], first_tuning(reference, public, method), oddities(log_ratios)
+    return phi.solve(log_ratios)[0], first_tuning(reference, public, method), log_ratios
 
 
 @for_each_client

@@ -24,6 +24,11 @@ def fresh_draws(reference: Packed, count: int, randomness: Randomness) -> NDArra
     return np.concatenate([_block(reference, key) for key in keys])[:count]
 
 
+def start_sampler(reference: Packed) -> None:
+    """Begin to compile the sampler, so that other work can go on meanwhile."""
+    _block.bind(reference, Randomness(0).key_data())
+
+
 @compiled()
 def _block(reference: Packed, key_data: Array) -> Array:
     return draw(reference.unpack(), as_key(key_data), BLOCK)

@@ -17,15 +17,13 @@ from numpyro.distributions import Distribution
 
 from privsample_ppl.compiling.chunks import chunked_map, draw
 from privsample_ppl.distributions.target import Target
+from privsample_ppl.mcmc.move_facts import REPORTED_DIVERGENCE, TUNING_GOALS, Move, first_step
 from privsample_ppl.mcmc.unconstrained import Unconstrained, spread_of
 
 MAX_DOUBLINGS = 8
 _MAX_EXPANSIONS, _MAX_SHRINKS = 10, 100  # The proof needs caps, and any will do.
-_REPORTED_DIVERGENCE = 1000.0  # an energy error that diagnostics flag; it stops no move
 _LOG_STEP_RANGE = (-12.0, 6.0)
 _ELLIPSE_SHARE = 0.75  # of the moves of `curve_slice`
-# NUTS aims at this acceptance rate, and slice at as many expansions as contractions.
-TUNING_GOALS = {"nuts": 0.8, "slice": 0.5}
 
 
 class ChainTuning(NamedTuple):
@@ -33,24 +31,6 @@ class ChainTuning(NamedTuple):
 
     spread: Array
     search: Any
-
-
-class Move(NamedTuple):
-    """What one local move did. It depends on the client.
-
-    Attributes:
-        signal: What the step size is tuned on. It rises when the step is too small.
-        accept_prob: For slice, 1 unless the move gave up at its cap.
-        energy: The Hamiltonian of NUTS. For slice, its potential part alone.
-    """
-
-    signal: Array
-    accept_prob: Array
-    diverging: Array
-    num_steps: Array
-    tree_depth: Array
-    energy: Array
-    step_size: Array
 
 
 class Outcome(NamedTuple):
@@ -83,11 +63,6 @@ def first_tuning(reference: Distribution, draws: Array, method: str) -> ChainTun
     search = dual_averaging_adaptation(TUNING_GOALS[method])[0](step)
     search = search._replace(log_step_size_avg=math.log(step))
     return ChainTuning(spread, jax.tree.map(lambda leaf: jnp.asarray(leaf, float), search))
-
-
-def first_step(method: str, size: int) -> float:
-    """A step that suits a standard normal law with this many coordinates."""
-    return 0.5 * size**-0.25 if method == "nuts" else 1.0
 
 
 def cycle(
@@ -166,32 +141,25 @@ def guarded(
     """
     scaled = point / spread
     log_start, moved, gradient, move = kernel(
-        lambda at: space.log_density(of_value, at * spread), key, scaled, step
+        lambda at: space.log_densities(of_value, at * spread)[0], key, scaled, step
     )
     ends = jnp.stack([point, moved * spread])
-    leaves = (
-        jnp.isfinite(log_start) & jax.vmap(space.resolves)(ends).all() & (moved != scaled).any()
-    )
+    resolves = jax.vmap(space.value_and_resolves)(ends)[1].all()
+    leaves = jnp.isfinite(log_start) & resolves & (moved != scaled).any()
     return jnp.where(leaves, ends[1], point), leaves, gradient / spread, move
 
 
-def nuts(
-    log_density: Callable[[Array], Array],
-    key: Array,
-    point: Array,
-    step: Array,
-    doublings: int = MAX_DOUBLINGS,
-) -> Outcome:
+def nuts(log_density: Callable[[Array], Array], key: Array, point: Array, step: Array) -> Outcome:
     """One NUTS move."""
     # The usual stop at a large energy error depends on where the trajectory began, which breaks
     # invariance. At the largest float only an infinite energy stops it, wherever it began.
     kernel = blackjax.nuts.build_kernel(divergence_threshold=float(jnp.finfo(point.dtype).max))
     state = blackjax.nuts.init(point, log_density)
-    moved, info = kernel(key, state, log_density, step, jnp.ones_like(point), doublings)
+    moved, info = kernel(key, state, log_density, step, jnp.ones_like(point), MAX_DOUBLINGS)
 
     ends = info.trajectory_leftmost_state, info.trajectory_rightmost_state
     energies = jnp.stack([jnp.sum(end.momentum**2) / 2 - end.logdensity for end in ends])
-    diverging = ~(energies.max() - info.energy < _REPORTED_DIVERGENCE)
+    diverging = ~(energies.max() - info.energy < REPORTED_DIVERGENCE)
     rate = jnp.nan_to_num(info.acceptance_rate)
     steps, depth = (
         info.num_integration_steps.astype(int),

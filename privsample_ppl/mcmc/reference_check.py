@@ -4,28 +4,24 @@ Fresh draws follow the reference's `sample`, and local moves its `log_prob`. Whe
 a client can choose between them, and so leave the band.
 """
 
-from functools import partial
 from typing import Any
 
-import blackjax
 import jax
 import jax.numpy as jnp
 import numpy as np
 import numpyro.distributions as dist
-from jax import Array, lax
 from numpy.typing import NDArray
 from numpyro.distributions import Distribution
 from scipy.special import bdtr
 
-from privsample_ppl.clients.in_jax.densities import log_density
 from privsample_ppl.clients.in_jax.mismatches import mismatch_in
 from privsample_ppl.clients.in_jax.rebuilding import in_float64
 from privsample_ppl.clients.in_jax.references import has_closed_form
 from privsample_ppl.clients.in_jax.snapshots import has_exact_sampler
 from privsample_ppl.clients.in_jax.supports import singular_part, support_of
-from privsample_ppl.compiling.chunks import chunked_map, dimension
+from privsample_ppl.compiling.chunks import dimension
 from privsample_ppl.compiling.packing import Packed, pack, parts
-from privsample_ppl.compiling.programs import compiled
+from privsample_ppl.mcmc.free_space import FreeSpace
 from privsample_ppl.mcmc.fresh_draws import BLOCK, fresh_draws
 from privsample_ppl.mcmc.unconstrained import Unconstrained, spread_of
 from privsample_ppl.privacy.randomness import Randomness
@@ -99,9 +95,10 @@ def _failure_in_trial(packed: Packed) -> str | None:
     """What seeded draws, and moves that start from them, show to be wrong with a reference."""
     fitting = _MAX_COORDINATES // dimension(packed.unpack()) // 2 * 2
     count = max(_MIN_DRAWS, min(_MAX_DRAWS, fitting))
+    space = FreeSpace(packed)
     draws = fresh_draws(packed, BLOCK + count, Randomness(0))
     pilot, values = draws[:BLOCK], draws[BLOCK:]
-    usable, before, after = map(np.asarray, _walk_from_each(packed, pilot, values))
+    usable, before, after = _walk_from_each(space, pilot, values)
     kept = values[usable]
     if 2 * len(kept) < count and np.isneginf(before[:, -1]).any():
         return "most of its own draws have no density"
@@ -119,44 +116,35 @@ def _failure_in_trial(packed: Packed) -> str | None:
     return None
 
 
-@compiled()
-def _walk_from_each(packed: Packed, pilot: Array, values: Array) -> tuple[Array, Array, Array]:
-    """Make Metropolis–Langevin moves from each value.
+@np.errstate(all="ignore")
+def _walk_from_each(
+    space: FreeSpace, pilot: NDArray, values: NDArray
+) -> tuple[NDArray, NDArray, NDArray]:
+    """Make Metropolis–Langevin moves from each value. Without a gradient they are a random walk.
 
     Returns whether it can move, and its free point and log-density in one row, before and after.
     """
-    reference = packed.unpack()
-    space = Unconstrained(reference)
-    spread = spread_of(jax.vmap(space.point)(pilot))
-
-    def density(scaled: Array) -> Array:
-        return space.log_density(partial(log_density, reference), scaled * spread)
-
-    def density_without_gradient(scaled: Array) -> Array:
-        return density(lax.stop_gradient(scaled))
-
-    try:
-        jax.eval_shape(jax.grad(density), spread)
-        target = density
-    except (NotImplementedError, TypeError, ValueError):  # The moves are then a random walk.
-        target = density_without_gradient
-
-    def move(state: blackjax.mcmc.mala.MALAState, key: Array) -> tuple[object, None]:
-        size_key, key = jax.random.split(key)
+    spread, random = spread_of(space.points(pilot)), np.random.default_rng(0)
+    points = space.points(values)
+    heights, _, gradients = space.heights(points)
+    before = np.column_stack([points, heights])
+    usable = np.isfinite(before).all(1) & space.values(points)[1]
+    for _ in range(_NUM_MOVES):
         # Log-uniform, from 4 down to 1/64 of the step that suits a normal law of this size.
-        step = 4 * (256 * space.size ** (1 / 3)) ** -jax.random.uniform(size_key)
-        return blackjax.mala.build_kernel()(key, state, target, step)[0], None
-
-    def walk(row: tuple[Array, Array]) -> tuple[Array, Array, Array]:
-        value, key = row
-        first = blackjax.mala.init(space.point(value) / spread, target)
-        last, _ = lax.scan(move, first, jax.random.split(key, _NUM_MOVES))
-        before, after = (jnp.append(end.position, end.logdensity) for end in (first, last))
-        usable = jnp.isfinite(before).all() & space.resolves(first.position * spread)
-        arrives = usable & space.resolves(last.position * spread)
-        return usable, before, jnp.where(arrives, after, before)
-
-    return chunked_map(walk, (values, jax.random.split(jax.random.key(0), len(values))))
+        steps = 4 * (256 * len(spread) ** (1 / 3)) ** -random.random((len(points), 1))
+        # This is one leapfrog step from fresh momenta, in units of the spread.
+        strides, momenta = np.sqrt(2 * steps) * spread, random.standard_normal(points.shape)
+        halfway = momenta + strides / 2 * gradients
+        proposals = points + strides * halfway
+        new_heights, _, new_gradients = space.heights(proposals)
+        new_momenta = halfway + strides / 2 * new_gradients
+        log_chances = new_heights - heights + (momenta**2 - new_momenta**2).sum(1) / 2
+        accepts = np.log(random.random(len(points))) < log_chances
+        points = np.where(accepts[:, None], proposals, points)
+        gradients = np.where(accepts[:, None], new_gradients, gradients)
+        heights = np.where(accepts, new_heights, heights)
+    arrives = usable & space.values(points)[1]
+    return usable, before, np.where(arrives[:, None], np.column_stack([points, heights]), before)
 
 
 def _drifts(before: NDArray, after: NDArray) -> bool:
@@ -184,8 +172,7 @@ def _hangs_on_rounding(packed: Packed, values: NDArray, usable: NDArray) -> bool
     other = jax.tree.map(_last_bits_changed, packed)
     redrawn = _last_bits_changed(fresh_draws(other, BLOCK + len(values), Randomness(0))[BLOCK:])
     with np.errstate(invalid="ignore"):
-        changes = np.asarray(_log_densities(other, redrawn)) - _log_densities(packed, values)
-    changes = np.asarray(changes)[usable]
+        changes = (_log_densities(other, redrawn) - _log_densities(packed, values))[usable]
     changes = changes[np.isfinite(changes)]
     if not len(changes):
         return False
@@ -193,6 +180,7 @@ def _hangs_on_rounding(packed: Packed, values: NDArray, usable: NDArray) -> bool
     return bool(is_affected.mean() > _MAX_SHARE_AFFECTED)
 
 
+@np.errstate(all="ignore")
 def _last_bits_changed(leaf: Any) -> Any:
     """Each float moved by one or two units in its last digit. Equal floats stay equal.
 
@@ -208,6 +196,6 @@ def _last_bits_changed(leaf: Any) -> Any:
     return np.where(values == np.round(values), values, values * (1 + steps)).astype(leaf.dtype)
 
 
-@compiled()
-def _log_densities(packed: Packed, values: Array) -> Array:
-    return chunked_map(partial(log_density, packed.unpack()), values)
+def _log_densities(packed: Packed, values: NDArray) -> NDArray:
+    space = FreeSpace(packed)
+    return space.heights(space.points(values)).of_values

@@ -1,30 +1,43 @@
 """How an MCMC release is made. The choice follows from public numbers alone."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import cached_property
+from typing import NamedTuple
 
 import jax
+import numpy as np
 from numpy.typing import NDArray
 
 from privsample_ppl.clients.in_jax.supports import free_dimension
+from privsample_ppl.compiling import cache
 from privsample_ppl.compiling.chunks import dimension
 from privsample_ppl.compiling.packing import Packed, widened
 from privsample_ppl.compiling.tracing import at_once
-from privsample_ppl.distributions.target import Problem
+from privsample_ppl.distributions.phi import Phi
 from privsample_ppl.mcmc.certificate import Certificate, certify
-from privsample_ppl.mcmc.certified_chain import run_chains
 from privsample_ppl.mcmc.client_check import check_repeatable
 from privsample_ppl.mcmc.far_tails import warn_of_far_tails
+from privsample_ppl.mcmc.free_space import FreeSpace
+from privsample_ppl.mcmc.fresh_draws import fresh_draws
 from privsample_ppl.mcmc.reference_check import check_movable, for_mcmc
 from privsample_ppl.mcmc.rounding import rounded
-from privsample_ppl.mcmc.tempering.release import run_pools
+from privsample_ppl.mcmc.shortfalls import Shortfall, warn_owner
+from privsample_ppl.mcmc.tempering.release import rehearse, run_pools
 from privsample_ppl.privacy.band import Band
 from privsample_ppl.privacy.randomness import Randomness
 
 # The chain's work grows as e^ε, and the tempered pool gives up 1 of `upper`. Past both of these
 # the pool is the better. It also serves wherever the chain would pass a limit on its work.
 _CHAIN_EPSILON, _CHAIN_UPPER = 8.0, 40.0
+
+
+class ClientBatch(NamedTuple):
+    """Clients that are packed together, their number, and whether they are a model's."""
+
+    clients: Packed
+    size: int
+    is_posterior: bool
 
 
 @dataclass(frozen=True)
@@ -48,29 +61,74 @@ class Route:
         """What a `Release` calls this route."""
         return "chain" if self.certificate else "tempered"
 
+    def fill_cache(self, phi: Phi, stand_in: Packed | None, num_samples: int) -> None:
+        """Run the programs of the reference and of any public client, through the cache.
+
+        A real client's release never touches the cache. It finds in memory what it has in common
+        with these, and compiles the rest.
+        """
+        with jax.enable_x64(True), cache.public():
+            FreeSpace(self.reference)  # Its programs compile while the stand-in's are traced.
+            if stand_in is not None and self.certificate:
+                clients = [ClientBatch(widened(stand_in), 1, is_posterior=False)]
+                self._run_chains(clients, phi, num_samples, Randomness(0), lambda _: None)
+            elif stand_in is not None:
+                rehearse(widened(stand_in), self.reference, self.method)
+            rounded(self.reference, fresh_draws(self.reference, 1, Randomness(0)), Randomness(0))
+
     def release(
         self,
-        problem: Problem,
-        num_clients: int,
+        batches: Sequence[ClientBatch],
+        phi: Phi,
         num_samples: int,
         randomness: Randomness,
         report: Callable[[float], object],
-    ) -> tuple[NDArray, NDArray]:
-        """Values of shape (client, sample, *event), and any client's `oddities`."""
+    ) -> NDArray:
+        """Values of shape (client, sample, *event), for the clients of each batch in turn."""
         dtype = jax.dtypes.canonicalize_dtype(float)
-        clients, _, phi = problem
         warn_of_far_tails(self.band, self.reference.unpack())
         with jax.enable_x64(True):
-            clients = widened(clients)
-            problem = clients, self.reference, phi
-            check_repeatable(clients, self.reference, num_clients)
-            rest = self.method, num_samples, randomness, report
-            if self.certificate:
-                values, found = run_chains(problem, num_clients, self.certificate, *rest)
-            else:
-                values, found = run_pools(problem, num_clients, self.band, *rest)
+            batches = [batch._replace(clients=widened(batch.clients)) for batch in batches]
+            for batch in batches:
+                check_repeatable(batch.clients, self.reference, batch.size)
+            run = self._run_chains if self.certificate else self._run_pools
+            values, shortfalls = run(batches, phi, num_samples, randomness, report)
             values = rounded(self.reference, values, randomness)
-        return values.astype(dtype).reshape(num_clients, num_samples, *values.shape[1:]), found
+        are_posteriors = [batch.is_posterior for batch in batches for _ in range(batch.size)]
+        warn_owner(shortfalls, are_posteriors, self.method)
+        return values.astype(dtype).reshape(-1, num_samples, *values.shape[1:])
+
+    def _run_pools(
+        self,
+        batches: Sequence[ClientBatch],
+        phi: Phi,
+        num_samples: int,
+        randomness: Randomness,
+        report: Callable[[float], object],
+    ) -> tuple[NDArray, list[Shortfall]]:
+        clients = [(batch.clients, index) for batch in batches for index in range(batch.size)]
+        rest = self.method, num_samples, randomness, report
+        return run_pools(clients, self.reference, phi, self.band, *rest)
+
+    def _run_chains(
+        self,
+        batches: Sequence[ClientBatch],
+        phi: Phi,
+        num_samples: int,
+        randomness: Randomness,
+        report: Callable[[float], object],
+    ) -> tuple[NDArray, list[Shortfall]]:
+        # This brings in BlackJAX, which takes a while to import.
+        from privsample_ppl.mcmc.certified_chain import run_chains
+
+        assert self.certificate is not None
+        values, shortfalls = [], []
+        rest = self.certificate, self.method, num_samples, randomness, report
+        for clients, size, is_posterior in batches:
+            own, found = run_chains((clients, self.reference, phi), size, is_posterior, *rest)
+            values.append(own)
+            shortfalls.extend(found)
+        return np.concatenate(values), shortfalls
 
 
 def prefers_tempering(band: Band) -> bool:
@@ -108,5 +166,5 @@ class Router:
     @cached_property
     def _checked(self) -> Packed | str:
         """The reference in float64, or why MCMC refuses it."""
-        with at_once(self._reference):
+        with at_once(self._reference), cache.public():
             return for_mcmc(self._reference)

@@ -2,9 +2,11 @@
 
 import math
 from collections.abc import Callable
+from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 from numpyro.distributions import Distribution, biject_to
 
@@ -30,32 +32,39 @@ class Unconstrained:
         """The value at a free point."""
         return self._transform(point.reshape(self._shape))
 
-    def log_density(self, of_value: Callable[[Array], Array], point: Array) -> Array:
-        """A log-density of values, as one of free points. It is finite or −inf."""
+    def log_densities(
+        self, of_value: Callable[[Array], Array], point: Array
+    ) -> tuple[Array, Array]:
+        """A log-density of values as one of free points, which is finite or −inf, and as it is."""
         free = point.reshape(self._shape)
         value = self._transform(free)
-        result = of_value(value) + self._transform.log_abs_det_jacobian(free, value).sum()
-        return jnp.where(jnp.isfinite(result), result, -jnp.inf)
+        plain = of_value(value)
+        result = plain + self._transform.log_abs_det_jacobian(free, value).sum()
+        return jnp.where(jnp.isfinite(result), result, -jnp.inf), plain
 
-    def resolves(self, point: Array) -> Array:
-        """Whether floats can tell values apart around this point.
+    def value_and_resolves(self, point: Array) -> tuple[Array, Array]:
+        """The value at a free point, and whether floats can tell values apart around it.
 
         Near an edge, as at 1 − 1e-16, a sampler piles up on a few floats mass that its density
         spreads far wider. No move may enter or leave such a region.
         """
         nudge = jnp.finfo(point.dtype).eps ** (1 / 3) * (1 + jnp.abs(point))
-        near = jnp.stack([point - nudge, point + nudge])
-        back = jax.vmap(lambda each: self.point(self.value(each)))(near)
-        return (jnp.abs(back - near) < nudge / 32).all()
+        near = jnp.stack([point, point - nudge, point + nudge])
+        values = jax.vmap(self.value)(near)
+        back = jax.vmap(self.point)(values[1:])
+        return values[0], (jnp.abs(back - near[1:]) < nudge / 32).all()
 
 
-def spread_of(points: Array) -> Array:
+@np.errstate(all="ignore")
+def spread_of(points: Any) -> Any:
     """The spread of each coordinate of an even number of independent points, whatever the tails.
 
-    It is the geometric mean of differences, scaled to be a normal law's deviation.
+    It is the geometric mean of differences, scaled to be a normal law's deviation. The points may
+    be in NumPy or in JAX.
     """
-    first, second = jnp.split(points, 2)
-    log_gaps = jnp.log(jnp.abs(first - second))
-    usable = jnp.isfinite(log_gaps)
-    mean_log_gap = jnp.where(usable, log_gaps, 0.0).sum(0) / jnp.maximum(usable.sum(0), 1)
-    return _DEVIATIONS_PER_GAP * jnp.exp(mean_log_gap)
+    library = points.__array_namespace__()
+    first, second = library.split(points, 2)
+    log_gaps = library.log(library.abs(first - second))
+    usable = library.isfinite(log_gaps)
+    total = library.where(usable, log_gaps, 0.0).sum(0)
+    return _DEVIATIONS_PER_GAP * library.exp(total / library.maximum(usable.sum(0), 1))

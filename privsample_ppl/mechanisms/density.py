@@ -2,19 +2,22 @@
 
 from abc import abstractmethod
 from functools import cached_property
-from typing import TYPE_CHECKING, ClassVar
+from typing import ClassVar
 
 import jax
 import numpy as np
 from numpyro.distributions import Distribution
 
+from privsample_ppl.clients.adapters.jax_law import JaxLaw
+from privsample_ppl.clients.adapters.lists import ClientList
 from privsample_ppl.clients.in_jax.intake import Client
 from privsample_ppl.clients.in_jax.ratios import warn_of
 from privsample_ppl.clients.in_jax.references import warn_of_impossible_draws
 from privsample_ppl.clients.in_jax.snapshots import has_exact_sampler
 from privsample_ppl.clients.kinds import as_law
 from privsample_ppl.clients.law import Law
-from privsample_ppl.compiling.packing import pack
+from privsample_ppl.compiling import cache
+from privsample_ppl.compiling.packing import StandIn, is_plain, pack
 from privsample_ppl.compiling.tracing import at_once, is_concrete
 from privsample_ppl.distributions.fixed_points import (
     MAX_POINTS,
@@ -32,6 +35,7 @@ from privsample_ppl.distributions.private import (
 from privsample_ppl.distributions.scale import normalize
 from privsample_ppl.distributions.target import Problem
 from privsample_ppl.errors import whole_number
+from privsample_ppl.mcmc.routes import ClientBatch, Route, Router
 from privsample_ppl.mechanisms import risk
 from privsample_ppl.mechanisms.base import Drawn, Mechanism, Request, check_method
 from privsample_ppl.pools.density_suggestions import density_suggestions
@@ -40,10 +44,8 @@ from privsample_ppl.pools.suggestions import Suggestions
 from privsample_ppl.privacy import calibration
 from privsample_ppl.privacy.band import Band
 from privsample_ppl.privacy.notions import Notion
+from privsample_ppl.progress import status
 from privsample_ppl.universes import Universe
-
-if TYPE_CHECKING:
-    from privsample_ppl.mcmc.routes import Route, Router
 
 
 class DensityMechanism(Mechanism):
@@ -62,8 +64,12 @@ class DensityMechanism(Mechanism):
                 "the same budget and universe."
             )
         self._points: dict[tuple[int, object], Points] = {}
-        if self._reference.is_in_jax:
-            warn_of_impossible_draws(self._reference.packed)
+        self._cached: set[tuple[str, StandIn | None]] = set()
+        # A recorded sampler can take seconds to compile, and MCMC has no use for it in this
+        # precision. So it is tried when a pool first needs it.
+        self._has_untried_sampler = self._reference.is_in_jax
+        if self._reference.is_in_jax and is_plain(universe.reference):
+            self._try_sampler()
 
     @property
     def mixing_weight(self) -> float:
@@ -79,6 +85,7 @@ class DensityMechanism(Mechanism):
         """
         return risk.worst_case_risk(self.band, self.universe.c1, self.universe.c2, f)
 
+    @status("Solving for the private density")
     def distribution(
         self, client: Client, *, method: str = "pool", num_points: int | None = None
     ) -> PrivateDistribution:
@@ -109,32 +116,50 @@ class DensityMechanism(Mechanism):
         """φ, clipped to `band`."""
 
     def _suggestions(self, client: Law, request: Request) -> Suggestions:
+        self._try_sampler()
         band = self._pool_band
         size = wanted_for_densities(self.band)
         return density_suggestions(client, self._reference, self.phi(band), size)
 
+    def _try_sampler(self) -> None:
+        if self._has_untried_sampler:
+            self._has_untried_sampler = False
+            with status("Checking the reference"), cache.public():
+                warn_of_impossible_draws(self._reference.packed)
+
     def _draw_by_mcmc(self, client: Law, request: Request) -> Drawn:
         route = self._route(request.method)
-        clients = pack(client.in_jax(self._reference))
+        members = client.members if isinstance(client, ClientList) else [client]
+        if route is not None:
+            self._fill_cache(route, members)
+        batches = [
+            ClientBatch(pack(member.in_jax(self._reference)), member.count, _is_posterior(member))
+            for member in members
+        ]
         if route is None:
             return self._draw_from_pool(client, request)
-        problem = clients, self._reference.packed, self.phi(route.band)
-        values, oddities = route.release(
-            problem, client.count, request.num_samples, request.randomness, request.report
+        values = route.release(
+            batches, self.phi(route.band), request.num_samples, request.randomness, request.report
         )
-        warn_of(oddities)
         return Drawn(values, route.band, route.name)
 
-    def _route(self, method: str) -> "Route | None":
+    def _fill_cache(self, route: Route, members: list[Law]) -> None:
+        """Take the public programs through the cache, once for each method and model."""
+        stand_ins = (member.stand_in if isinstance(member, JaxLaw) else None for member in members)
+        for stand_in in dict.fromkeys(stand_ins):
+            if (route.method, stand_in) not in self._cached:
+                client = None if stand_in is None else stand_in.client
+                public = None if client is None else pack(JaxLaw(client).in_jax(self._reference))
+                route.fill_cache(self.phi(route.band), public, self.guarantee.num_samples)
+                self._cached.add((route.method, stand_in))
+
+    def _route(self, method: str) -> Route | None:
         """The way to an MCMC release, or None where the pool serves."""
         check_method(method)
         return None if method == "pool" else self._router.route(method, self.band)
 
     @cached_property
-    def _router(self) -> "Router":
-        # BlackJAX takes a while to import, and the pool has no need of it.
-        from privsample_ppl.mcmc.routes import Router
-
+    def _router(self) -> Router:
         return Router(self._reference.packed, type(self.universe.reference).__name__)
 
     def _solution(self, problem: Problem, num_points: int | None) -> Solution:
@@ -161,6 +186,10 @@ class DensityMechanism(Mechanism):
             with at_once(self._reference.packed):
                 self._points[key] = fixed_points(self._reference.packed, count)
         return self._points[key]
+
+
+def _is_posterior(client: Law) -> bool:
+    return isinstance(client, JaxLaw) and client.is_posterior
 
 
 class ClipMechanism(DensityMechanism):

@@ -15,9 +15,10 @@ import numpy as np
 from numpy.typing import NDArray
 
 from privsample_ppl.bayes.hierarchies.joint import Arrays, Constants, JointModel, Layout, depends_on
-from privsample_ppl.bayes.hierarchies.padding import Padding, lengthened
+from privsample_ppl.bayes.hierarchies.padding import Padding
 from privsample_ppl.bayes.hierarchies.scores import MAX_OWN, ClientArrays
 from privsample_ppl.bayes.hierarchies.stand_ins import StandIns
+from privsample_ppl.bayes.padding import lengthened
 from privsample_ppl.bayes.space import size
 
 _MAX_REMEMBERED = 4096  # kinds of client, by their shapes

@@ -18,6 +18,7 @@ from numpyro import handlers
 from numpyro.distributions import biject_to, constraints
 from numpyro.distributions.transforms import Transform
 
+from privsample_ppl.bayes.padding import without_padding
 from privsample_ppl.bayes.program import Program, Site
 from privsample_ppl.bayes.space import Shapes, join, split
 from privsample_ppl.clients.in_jax.densities import log_density
@@ -127,10 +128,7 @@ class JointModel:
     ) -> Array:
         """The log-density of own sites and outcomes, without the last `padding` rows' outcomes."""
         terms = self.log_terms(layout, shared, covariates, own, outcomes)
-        for name, axis in layout.row_axes:
-            rows_last = jnp.moveaxis(terms[name], axis, -1)
-            count = rows_last.shape[-1]
-            terms[name] = jnp.where(jnp.arange(count) < count - padding, rows_last, 0.0)
+        terms = without_padding(terms, layout.row_axes, padding)
         return sum((jnp.sum(term) for term in terms.values()), jnp.zeros(()))
 
     def log_prior(self, layout: Layout, shared: Array, covariates: Arrays, key: Array) -> Array:

@@ -1,8 +1,7 @@
-"""Padding a client's rows to one of a few lengths, so that few programs are compiled.
+"""Whether a study pads a client's rows, as `bayes/padding.py` describes.
 
-The last row is repeated, and the outcomes of the repeats are left out of the density. That is right
-only if no row depends on later rows or on their number. So each length is tried first, on made-up
-covariates. Whether a client is padded depends on its own shapes, and on no other client.
+Each length is tried first, on made-up covariates and simulated outcomes. Whether a client is padded
+depends on its own shapes, and on no other client.
 """
 
 import functools
@@ -18,11 +17,18 @@ from numpy.typing import NDArray
 from privsample_ppl.bayes.hierarchies.joint import Arrays, JointModel, Layout, OwnValues
 from privsample_ppl.bayes.hierarchies.loops import with_bounded_loops
 from privsample_ppl.bayes.hierarchies.stand_ins import StandIns
+from privsample_ppl.bayes.padding import (
+    MAX_PADDED,
+    keeps_true_rows,
+    lengthened,
+    padded_length,
+    row_axes,
+    shortened,
+)
 from privsample_ppl.bayes.space import Shapes, size, split
 from privsample_ppl.compiling.programs import compiled
 
 _MAX_SHORTEST = 8  # rows. The shortest padded length is this, or that of the longest stand-in.
-_MAX_PADDED = 2**16  # rows. Longer clients take longer to score than to compile.
 
 
 class Padding:
@@ -35,10 +41,7 @@ class Padding:
 
     def length(self, num_rows: int) -> int:
         """The number of rows after padding."""
-        length = self._shortest
-        while length < num_rows:
-            length *= 2
-        return length
+        return padded_length(num_rows, self._shortest)
 
     def pad(self, covariates: Mapping[str, Any], length: int) -> dict[str, Any]:
         """These covariates with `length` rows."""
@@ -54,7 +57,7 @@ class Padding:
         """The layout of a client after padding, or None if it must not be padded."""
         try:
             num_rows = self._stand_ins.num_rows({**covariates, **dict(plain.constants)})
-            if not num_rows or num_rows > _MAX_PADDED:
+            if not num_rows or num_rows > MAX_PADDED:
                 return None
             probes = [self._stand_ins.made_up(num_rows, rises) for rises in (True, False)]
             arrays, constants = self._stand_ins.separate(probes[0])
@@ -76,13 +79,7 @@ class Padding:
             self._joint.layout(*self._stand_ins.separate(self._stand_ins.made_up(rows, True)))
             for rows in (length, length + 1)
         )
-        axes = [
-            (name, axis)
-            for (name, shape), (_, grown) in zip(layout.terms, longer.terms, strict=True)
-            for axis in range(len(shape))
-            if grown[axis] == shape[axis] + 1
-        ]
-        return replace(layout, row_axes=tuple(dict(axes).items()))
+        return replace(layout, row_axes=row_axes(dict(layout.terms), dict(longer.terms), 1) or ())
 
     def _agree(self, plain: Layout, padded: Layout, probe: Arrays, num_rows: int) -> bool:
         """Whether the true rows have the same terms with padding, and no others are counted."""
@@ -100,35 +97,16 @@ class Padding:
             _shortened_flat(own.free, padded.own_free, plain.own_free),
             _shortened_flat(own.discrete, padded.discrete, plain.discrete),
         )
-        outcomes = {name: _shortened(outcomes[name], shape) for name, shape in plain.outcomes}
+        outcomes = {name: shortened(outcomes[name], shape) for name, shape in plain.outcomes}
         expected = _terms(self._joint, plain, shared, covariates, own, outcomes)
-        return terms.keys() == expected.keys() and all(
-            np.isfinite(terms[name]).all()
-            and np.allclose(_shortened(terms[name], term.shape), term, rtol=2e-5, atol=2e-5)
-            for name, term in expected.items()
-        )
-
-
-def lengthened(array: NDArray, shape: tuple[int, ...]) -> NDArray:
-    """`array` in a larger shape, with its last entries repeated."""
-    for axis, (length, wanted) in enumerate(zip(array.shape, shape, strict=True)):
-        if wanted != length:
-            array = (
-                array.take(np.arange(wanted), axis, mode="clip")
-                if length
-                else np.zeros(shape, array.dtype)
-            )
-    return array
-
-
-def _shortened(array: NDArray, shape: tuple[int, ...]) -> NDArray:
-    return array[tuple(map(slice, shape))]
+        are_finite = all(np.isfinite(term).all() for term in terms.values())
+        return are_finite and keeps_true_rows(jax.device_get(expected), terms, 2e-5)
 
 
 def _shortened_flat(flat: NDArray, shapes: Shapes, shorter: Shapes) -> Any:
     sites = split(shapes, flat)
     return np.concatenate(
-        [flat[:0], *(_shortened(sites[name], shape).ravel() for name, shape in shorter)]
+        [flat[:0], *(shortened(sites[name], shape).ravel() for name, shape in shorter)]
     )
 
 

@@ -22,6 +22,7 @@ from privsample_ppl.clients.in_jax.intake import Client, against, as_client, wro
 from privsample_ppl.clients.in_jax.ratios import is_relative
 from privsample_ppl.clients.in_jax.rebuilding import in_float64
 from privsample_ppl.clients.in_jax.references import take_reference
+from privsample_ppl.clients.in_jax.snapshots import LogDensity
 from privsample_ppl.clients.law import NUM_DRAWS, Density, Generators, Law, PointSets
 from privsample_ppl.clients.points.samples import Samples
 from privsample_ppl.clients.points.variables import Variable, flat
@@ -29,7 +30,7 @@ from privsample_ppl.clients.reference import Reference, is_same_shape
 from privsample_ppl.compiling.chunks import chunked_map, draw
 from privsample_ppl.compiling.devices import for_each_client
 from privsample_ppl.compiling.keys import as_key, as_narrow_key, needs_narrow_key
-from privsample_ppl.compiling.packing import Packed, is_plain, pack, parts
+from privsample_ppl.compiling.packing import Packed, StandIn, is_plain, pack, parts
 from privsample_ppl.compiling.programs import compiled
 from privsample_ppl.compiling.tracing import in_x64, primitives
 from privsample_ppl.errors import UtilityWarning, warn
@@ -50,6 +51,19 @@ class JaxLaw(Law):
         self._given, self.name = given, type(given).__name__
         self._distribution = given if isinstance(given, Distribution) else None
         self.batch_shape = given.batch_shape if isinstance(given, Distribution) else ()
+
+    @property
+    def stand_in(self) -> StandIn | None:
+        """For one client of a model, the client that the model's public arguments give."""
+        is_single = isinstance(self._given, LogDensity) and not self.batch_shape
+        return self._given.stand_in if is_single else None
+
+    @property
+    def is_posterior(self) -> bool:
+        """Whether it is a model with data, or a batch of them."""
+        given = self._given
+        base = given.base_dist if isinstance(given, dist.ExpandedDistribution) else given
+        return isinstance(base, LogDensity) and not (base.prior is None and base.stand_in is None)
 
     def in_jax(self, reference: Reference, *, with_sampler: bool = False) -> Distribution:
         space = reference.packed.unpack()

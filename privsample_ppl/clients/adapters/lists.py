@@ -20,11 +20,11 @@ class ClientList(Law):
                     "Expected a list of single clients; got one with batch shape "
                     f"{member.batch_shape}. Pass that batch by itself."
                 )
-        self._members, self.batch_shape = members, (len(members),)
+        self.members, self.batch_shape = members, (len(members),)
         self.has_density = all(member.has_density for member in members)
 
     def point_sets(self, reference: Reference) -> PointSets:
-        of_members = [member.point_sets(reference) for member in self._members]
+        of_members = [member.point_sets(reference) for member in self.members]
 
         def points(index: int, generators: Generators) -> tuple[NDArray, NDArray | None]:
             return of_members[index](0, lambda _: generators(index))
@@ -32,5 +32,5 @@ class ClientList(Law):
         return points
 
     def densities(self, reference: Reference) -> Callable[[int], Density]:
-        of_members = [member.densities(reference)(0) for member in self._members]
+        of_members = [member.densities(reference)(0) for member in self.members]
         return lambda index: of_members[index]

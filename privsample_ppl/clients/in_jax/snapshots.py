@@ -20,7 +20,7 @@ from privsample_ppl.clients.in_jax.rebuilding import rebuilt
 from privsample_ppl.clients.in_jax.supports import singular_part, support_of
 from privsample_ppl.compiling.freezing import TracedFunction, freeze
 from privsample_ppl.compiling.keys import KEY_WORDS, as_key, as_narrow_key, needs_narrow_key
-from privsample_ppl.compiling.packing import Constant, is_plain, parts, survives_flattening
+from privsample_ppl.compiling.packing import Constant, StandIn, is_plain, parts, survives_flattening
 from privsample_ppl.compiling.tracing import at_once, in_x64
 
 _INDEX = jax.ShapeDtypeStruct((), jnp.int32)
@@ -38,6 +38,7 @@ class LogDensity(Distribution):
         normalised: Whether each density integrates to 1.
         prior: For a posterior, a mark that its model's prior has too. `function` then gives two
             terms, the log-prior and the log-likelihood.
+        stand_in: For a model's client, the one that the model's public arguments give.
 
     Attributes:
         sampler: None, or a frozen function from an index and the words of a key to one draw.
@@ -45,7 +46,8 @@ class LogDensity(Distribution):
 
     support = constraints.dependent
     pytree_data_fields = ("function", "sampler", "first")
-    pytree_aux_fields = ("relative", "normalised", "prior")
+    pytree_aux_fields = ("relative", "normalised", "prior", "stand_in")
+    _guards_gradient = True
 
     def __init__(
         self,
@@ -56,11 +58,13 @@ class LogDensity(Distribution):
         relative: bool = False,
         normalised: bool = False,
         prior: int | None = None,
+        stand_in: StandIn | None = None,
     ) -> None:
         self.function = freeze(function, _INDEX, point_of(space))
         self.sampler: Partial | None = None
         self.first: Any = 0
         self.relative, self.normalised, self.prior = relative, normalised, prior
+        self.stand_in = stand_in
         super().__init__(batch_shape, space.event_shape, validate_args=False)
 
     @property
@@ -91,7 +95,13 @@ class LogDensity(Distribution):
         """
         client = copy.copy(self)
         client.relative |= self.prior is not None and self.prior == getattr(reference, "mark", None)
-        client.prior = None
+        client.prior = client.stand_in = None
+        return client
+
+    def unguarded(self) -> Self:
+        """This client at half the work, with any gradient where its density is not finite."""
+        client = copy.copy(self)
+        client._guards_gradient = False
         return client
 
     def log_prob(self, value: Array) -> Array:
@@ -122,6 +132,8 @@ class LogDensity(Distribution):
         return jnp.broadcast_to(own, shape).ravel()
 
     def _log_prob(self, index: Array, point: Array) -> Array:
+        if not self._guards_gradient:
+            return self._total(index, point)
         # Where the value is not finite, its gradient must not reach the point either.
         finite = jnp.isfinite(self._total(index, lax.stop_gradient(point)))
         return self._total(index, jnp.where(finite, point, lax.stop_gradient(point)))

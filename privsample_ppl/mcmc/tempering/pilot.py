@@ -11,7 +11,7 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy.special import ndtri
 
-from privsample_ppl.mcmc.moves import TUNING_GOALS, first_step
+from privsample_ppl.mcmc.move_facts import TUNING_GOALS, first_step
 from privsample_ppl.mcmc.tempering.run import Particles, Plan, Stage, resample, shares, with_density
 from privsample_ppl.mcmc.tempering.swarm import DOUBLINGS, Feedback, Swarm, SwarmTuning
 from privsample_ppl.privacy.randomness import Randomness
@@ -25,6 +25,7 @@ _ESS = 0.5  # the share of the particles that a step in temperature leaves effec
 _PILOT_MEMORY = 0.6  # how far log w may stay correlated over the pilot's moves at one stage
 _LOG_Z_VARIANCE = 0.15  # the variance of log Z, over runs, that a plan aims at
 _STEP_GAIN = 2.5  # the change in log step for each unit that acceptance misses its goal by
+_LARGEST = 1e100  # of the numbers whose deviation is taken, so that their squares stay finite
 
 
 class PilotResult(NamedTuple):
@@ -199,7 +200,7 @@ def _log_sum(logs: NDArray) -> float:
 
 def _centre_and_spread(rows: NDArray) -> tuple[NDArray, NDArray]:
     """The mean and deviation of each column, with its outermost twentieth pulled in."""
-    rows = np.sort(np.nan_to_num(rows, posinf=1e100, neginf=-1e100), axis=0)
+    rows = np.sort(np.nan_to_num(rows).clip(-_LARGEST, _LARGEST), axis=0)
     cut = len(rows) // 40
     rows = np.clip(rows, rows[cut], rows[-1 - cut])
     return rows.mean(0), rows.std(0) / 0.95

@@ -1,21 +1,21 @@
 """A release from a tempered pool: a pilot for each client, and a run for each of its samples."""
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 
-import jax
 import numpy as np
 from numpy.typing import NDArray
 
+from privsample_ppl.compiling.devices import map_over_devices
+from privsample_ppl.compiling.packing import Packed
 from privsample_ppl.distributions import weighted_scale
 from privsample_ppl.distributions.phi import Phi
-from privsample_ppl.distributions.target import Problem
-from privsample_ppl.errors import warn_of_client
 from privsample_ppl.mcmc.fresh_draws import fresh_draws
+from privsample_ppl.mcmc.shortfalls import Shortfall, typical_share_of_stage
 from privsample_ppl.mcmc.tempering.choice import winner
 from privsample_ppl.mcmc.tempering.pilot import pilot, rank_correlation
-from privsample_ppl.mcmc.tempering.run import Step, run
-from privsample_ppl.mcmc.tempering.swarm import Swarm
+from privsample_ppl.mcmc.tempering.run import Stage, Step, run
+from privsample_ppl.mcmc.tempering.swarm import Swarm, SwarmTuning
 from privsample_ppl.privacy.band import Band
 from privsample_ppl.privacy.randomness import Randomness
 
@@ -26,34 +26,50 @@ _STUCK_STAGES_TO_WARN = 10
 
 
 def run_pools(
-    problem: Problem,
-    num_clients: int,
+    clients: Sequence[tuple[Packed, int]],
+    reference: Packed,
+    phi: Phi,
     band: Band,
     method: str,
     num_samples: int,
     randomness: Randomness,
     report: Callable[[float], object],
-) -> tuple[NDArray, NDArray]:
-    """Values before rounding, one for each sample of each client in turn, and any `oddities`."""
-    clients, reference = jax.device_put(problem[:2])
-    values, found, caps, fell_short = [], np.zeros(2, bool), set[str](), False
+) -> tuple[NDArray, list[Shortfall]]:
+    """Values before rounding, one for each sample of each client in turn, and what fell short.
+
+    A client is a batch and an index in it. The clients are shared out among the devices.
+    """
     part = 1 / (num_samples + 1)  # of a client's work, in its pilot or in one run
-    for index in range(num_clients):
-        own, swarm = randomness.apart(), Swarm(clients, reference, index, method)
-        piloted = pilot(swarm, band.log_upper, own, lambda gone: report(gone * part))
-        stuck_stages = 0
+
+    def serve(job: tuple[tuple[Packed, int], Randomness]) -> tuple[NDArray, Shortfall]:
+        (batch, index), own = job
+        swarm = Swarm(batch, reference, index, method)
+        plan, caps = pilot(swarm, band.log_upper, own, lambda gone: report(gone * part))
+        values, stuck_stages, typical = [], 0, []
         for _ in range(num_samples):
             last = None
-            for last in run(piloted.plan, swarm, own):
+            for last in run(plan, swarm, own):
                 stuck_stages += method == "slice" and _is_stuck(last)
-                report(part / len(piloted.plan.stages))
-            fresh = fresh_draws(reference, 1, own)[0]
-            values.append(np.array(_chosen(last, fresh, band, problem[2], own)))
-        found |= swarm.saw_nan, not piloted.plan.stages
-        caps |= piloted.caps
-        fell_short |= stuck_stages >= _STUCK_STAGES_TO_WARN * num_samples
-    _warn_of_lost_utility(caps, fell_short, method)
-    return np.stack(values), found
+                report(part / len(plan.stages))
+            values.append(np.array(_chosen(last, reference, band, phi, own)))
+            if last and not caps:
+                typical.append(
+                    typical_share_of_stage(plan.stages[-1].beta, last.particles.log_ratios)
+                )
+        oddities = np.array([swarm.saw_nan, not plan.stages])
+        is_stuck = stuck_stages >= _STUCK_STAGES_TO_WARN * num_samples
+        return np.stack(values), Shortfall(oddities, max(typical, default=1.0), caps, is_stuck)
+
+    results = map_over_devices(serve, [(client, randomness.apart()) for client in clients])
+    return np.concatenate([values for values, _ in results]), [found for _, found in results]
+
+
+def rehearse(client: Packed, reference: Packed, method: str) -> None:
+    """Run each program of a release of this client once."""
+    swarm, randomness = Swarm(client, reference, 0, method), Randomness(0)
+    particles, points = swarm.fresh_with_points(randomness)
+    tuning = SwarmTuning(np.zeros_like(points[0]), np.ones_like(points[0]), np.float64(1))
+    swarm.move(particles, Stage(1.0, 0.0, tuning), randomness)
 
 
 def _is_stuck(step: Step) -> bool:
@@ -65,29 +81,14 @@ def _is_stuck(step: Step) -> bool:
     return correlation > _STUCK_CORRELATION
 
 
-def _warn_of_lost_utility(caps: set[str], fell_short: bool, method: str) -> None:
-    remedy = 'Try method="nuts"' if method == "slice" else "Try a reparameterised model"
-    if caps:
-        warn_of_client(
-            f"Tempering reached its cap on {' and on '.join(sorted(caps))}. Privacy holds, but a "
-            f"release may stay closer to the reference than the budget allows. {remedy}, or a "
-            "reference nearer the client."
-        )
-    elif fell_short:
-        warn_of_client(
-            "Slice moves mixed too slowly for this client, as they do in many dimensions. Privacy "
-            "holds, but a release probably falls several nats or more short of what the budget "
-            f"allows. {remedy}, or release fewer coordinates."
-        )
-
-
 def _chosen(
-    last: Step | None, fresh: NDArray, band: Band, phi: Phi, randomness: Randomness
+    last: Step | None, reference: Packed, band: Band, phi: Phi, randomness: Randomness
 ) -> NDArray:
-    if last is None:
-        return fresh
-    index = winner(band, last.log_shares, positions(last, band, phi), randomness)
-    return fresh if index is None else last.particles.values[index]
+    if last is not None:
+        index = winner(band, last.log_shares, positions(last, band, phi), randomness)
+        if index is not None:
+            return last.particles.values[index]
+    return fresh_draws(reference, 1, randomness)[0]
 
 
 def positions(last: Step, band: Band, phi: Phi) -> NDArray:

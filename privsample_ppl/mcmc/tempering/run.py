@@ -46,9 +46,7 @@ class Stage(NamedTuple):
     def potential(self, log_ratios: Any) -> Any:
         """β·(log w − offset), within public bounds. It is −inf where w is 0."""
         library = log_ratios.__array_namespace__()
-        bounded = library.clip(
-            self.beta * (log_ratios - self.offset), -MAX_POTENTIAL, MAX_POTENTIAL
-        )
+        bounded = (self.beta * (log_ratios - self.offset)).clip(-MAX_POTENTIAL, MAX_POTENTIAL)
         return library.where(log_ratios > -math.inf, bounded, -math.inf)
 
 
