@@ -175,7 +175,8 @@ def _probe_value(site: Site, distance: Array) -> Array:
     if any(isinstance(part, dist.Delta) for part in parts(site["fn"])):
         raise ValueError(
             f"Expected latent sites with a density; got a Delta at {name!r}. "
-            "Use numpyro.deterministic."
+            "In a model, use numpyro.deterministic. For a guide, use "
+            "model.from_guide(guide, params)."
         )
     try:
         transform = biject_to(support)

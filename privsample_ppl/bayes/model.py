@@ -17,6 +17,7 @@ from numpyro.util import is_prng_key
 
 from privsample_ppl.bayes import space
 from privsample_ppl.bayes.clients import ClientMaker
+from privsample_ppl.bayes.guides.fitted import fitted_guide
 from privsample_ppl.bayes.latent_sites import check_client, survey
 from privsample_ppl.bayes.program import Program
 from privsample_ppl.bayes.references import Prior, PublicPosterior, check_inside, run_nuts
@@ -158,6 +159,22 @@ class Model:
         Against a public posterior, this is the posterior given both sets of data.
         """
         return self._client(args, kwargs, self._likelihoods)
+
+    def from_guide(
+        self, guide: Callable[..., Any], params: Mapping[str, Any], *args: Any, **kwargs: Any
+    ) -> Any:
+        """A fitted guide over this model's sites, as a client or as a reference.
+
+        It is a NumPyro distribution. For a guide without a density, such as `AutoDAIS`, it is
+        `Samples`, which serve `EnergyMechanism`. A reference must have been fitted to public data.
+
+        Args:
+            guide: The AutoGuide or function that was given to `SVI`.
+            params: Its fitted parameters, such as `svi.run(...).params`.
+            *args: The arguments that it was fitted to, if it computes with them.
+            **kwargs: More of those arguments.
+        """
+        return fitted_guide(guide, params, (args, kwargs), self._program, self._survey.latent)
 
     def sites(self, draws: Draws) -> dict[str, NDArray]:
         """A release, or flat points with any leading axes, as a dict in constrained space."""

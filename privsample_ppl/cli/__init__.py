@@ -24,6 +24,7 @@ from privsample_ppl.cli import (
     study,
     tables,
 )
+from privsample_ppl.cli.cache import without_any_cache
 from privsample_ppl.cli.output import say
 from privsample_ppl.progress import status
 
@@ -66,14 +67,14 @@ def _run(argv: Sequence[str] | None) -> int:
     serve.register(commands)
     join.register(commands)
     ledger.register(commands)
-    parser.set_defaults(owns_process=argv is None, shows_loading=None)
+    parser.set_defaults(owns_process=argv is None, shows_loading=None, no_cache=False)
     args = parser.parse_args(argv)
 
     with warnings.catch_warnings():
         warnings.filterwarnings("default", category=UserWarning)
         warnings.showwarning = lambda message, *_, **__: say(f"privsample: warning: {message}")
         try:
-            with status("Loading", args.shows_loading):
+            with status("Loading", args.shows_loading), without_any_cache(args.no_cache):
                 return args.run(args) or 0
         except BrokenPipeError:  # The reader, such as `head`, has seen enough.
             with contextlib.suppress(BrokenPipeError):

@@ -21,9 +21,9 @@ def caching(is_public: bool) -> Iterator[None]:
         yield
 
 
-def without_any_cache() -> contextlib.AbstractContextManager[None]:
-    """Turn our cache off too, as `--no-cache` asks."""
-    return _with_variable(cache.OFF_SWITCH, "1")
+def without_any_cache(is_asked: bool) -> contextlib.AbstractContextManager[None]:
+    """Turn our cache off too, if `--no-cache` asks."""
+    return _with_variable(cache.OFF_SWITCH, "1") if is_asked else contextlib.nullcontext()
 
 
 @contextlib.contextmanager

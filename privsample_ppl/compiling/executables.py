@@ -11,10 +11,10 @@ from typing import Any
 import jax
 import jaxlib
 import numpy as np
-from jax.experimental.serialize_executable import deserialize_and_load, serialize
-from jax.extend.mlir.passmanager import PassManager
+from jax.experimental.serialize_executable import deserialize_and_load
 
 from privsample_ppl.compiling import cache
+from privsample_ppl.compiling.serialising import as_bytes, hides_numbers, without_locations
 from privsample_ppl.compiling.tracing import constants_in, has_callback, in_x64
 from privsample_ppl.progress import compiling
 
@@ -67,7 +67,8 @@ class Executable:
                     return deserialize_and_load(stored, *trees, device.client, [device])
             compiled = lowered.compile()
             with contextlib.suppress(Exception):  # Not every backend can serialise its programs.
-                cache.write(self._path, serialize(compiled)[0])
+                if hides_numbers():
+                    cache.write(self._path, as_bytes(lowered, compiled))
             if not self._path.exists():
                 self._path = None
             return compiled
@@ -79,13 +80,22 @@ def default_device() -> Any:
     return device if isinstance(device, jax.Device) else jax.local_devices(backend=device)[0]
 
 
+def open_cache() -> Path | None:
+    """The cache's folder, if the work in hand is public and JAX's own cache is off.
+
+    Where a user has turned that on, it serves instead. A program that it loaded would be stored
+    without its machine code.
+    """
+    uses_jaxs = jax.config.jax_compilation_cache_dir and jax.config.jax_enable_compilation_cache
+    return None if uses_jaxs else cache.open_folder()
+
+
 def _description(jaxpr: Any, lowered: Any) -> bytes | None:
     """A digest of all that decides the compiled program, or None if it cannot be stored."""
     module = lowered.compiler_ir()
     if has_callback(jaxpr) or int(module.operation.attributes["mhlo.num_partitions"]) > 1:
         return None
-    with module.context:  # The files and lines of its callers are no part of a program.
-        PassManager.parse("builtin.module(strip-debuginfo)").run(module.operation)
+    without_locations(lowered)
     device = default_device()
     machine = (
         *(jax.__version__, jaxlib.__version__, os.environ.get("XLA_FLAGS")),

@@ -10,8 +10,7 @@ from typing import Any
 
 import jax
 
-from privsample_ppl.compiling import cache
-from privsample_ppl.compiling.executables import Executable, default_device
+from privsample_ppl.compiling.executables import Executable, default_device, open_cache
 from privsample_ppl.compiling.tracing import in_x64, is_concrete
 from privsample_ppl.progress import compiling
 
@@ -48,7 +47,7 @@ class CompiledFunction:
 
     def __call__(self, *args: Any) -> Any:
         program, leaves = self._find(args)
-        is_public = cache.open_folder() is not None
+        is_public = open_cache() is not None
         may_be_ready = (is_public or program.executables) and is_concrete(leaves)
         if may_be_ready and (is_public or _types_and_devices(leaves) in program.executables):
             return self._executable(args).wait()(*leaves)
@@ -70,7 +69,7 @@ class CompiledFunction:
     def _executable(self, args: Sequence[Any]) -> Executable:
         """The program for these arguments. Public work never uses one that other work made."""
         program, leaves = self._find(args)
-        key, folder = _types_and_devices(leaves), cache.open_folder()
+        key, folder = _types_and_devices(leaves), open_cache()
         found = program.executables.get(key)
         if found is None or (folder is not None and not found.has_been_through(folder)):
             found = program.executables[key] = Executable(self._of_leaves(args), leaves, folder)
