@@ -1,5 +1,6 @@
 """The package's warnings, and the checks of public numbers that every layer shares."""
 
+import contextlib
 import inspect
 import math
 import operator
@@ -19,9 +20,14 @@ class ClientWarning(UserWarning):
 def warn(message: str, category: type[Warning]) -> None:
     """Warn, in the name of the nearest caller outside this package."""
     frame, level = inspect.currentframe(), 1
-    while frame and Path(frame.f_code.co_filename).is_relative_to(Path(__file__).parent):
+    while frame and _is_ours(frame.f_code.co_filename):
         frame, level = frame.f_back, level + 1
     warnings.warn(message, category, stacklevel=level)
+
+
+def _is_ours(filename: str) -> bool:
+    """`contextlib` stands between a caller and any function that reports its progress."""
+    return Path(filename).is_relative_to(Path(__file__).parent) or filename == contextlib.__file__
 
 
 def warn_of_client(message: str) -> None:

@@ -14,7 +14,7 @@ from privsample_ppl.bayes.program import Program, log_term, log_terms
 from privsample_ppl.bayes.space import Shapes, size, split
 from privsample_ppl.clients.in_jax.densities import log_product
 from privsample_ppl.clients.in_jax.snapshots import LogDensity
-from privsample_ppl.compiling.packing import StandIn
+from privsample_ppl.compiling.packing import PublicClient
 
 
 class ClientMaker:
@@ -23,7 +23,7 @@ class ClientMaker:
     def __init__(self, public: Program, survey: SiteSurvey, prior: int | None) -> None:
         self._public, self._survey, self._prior = public, survey, prior
         self._shapes: Shapes = tuple((name, site.shape) for name, site in survey.latent.items())
-        self._stand_in = StandIn(lambda: None if survey.missing else self(public))
+        self._stand_in = PublicClient(lambda: None if survey.missing else self(public))
 
     def __call__(self, private: Program) -> LogDensity:
         """The client with these arguments. Its rows are padded, if that keeps its density."""

@@ -14,8 +14,9 @@ import numpy as np
 from jax.experimental.serialize_executable import deserialize_and_load
 
 from privsample_ppl.compiling import cache
+from privsample_ppl.compiling.freezing import constants_in
 from privsample_ppl.compiling.serialising import as_bytes, hides_numbers, without_locations
-from privsample_ppl.compiling.tracing import constants_in, has_callback, in_x64
+from privsample_ppl.compiling.tracing import has_callback, in_x64
 from privsample_ppl.progress import compiling
 
 

@@ -10,7 +10,7 @@ import gc
 import hashlib
 import threading
 import weakref
-from collections.abc import Callable, Hashable, Sequence
+from collections.abc import Callable, Hashable, Iterator, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -19,11 +19,11 @@ import jax.numpy as jnp
 import numpy as np
 import numpyro
 from jax import Array, lax
-from jax.extend.core import ClosedJaxpr
+from jax.extend.core import ClosedJaxpr, Literal
 from jax.tree_util import Partial
 
 from privsample_ppl.compiling.self_check import POINT, tells_functions_apart
-from privsample_ppl.compiling.tracing import constants_in, has_callback, nested
+from privsample_ppl.compiling.tracing import has_callback, nested
 from privsample_ppl.errors import warn
 
 # NumPyro keeps one stack of handlers for all threads, so only one may run a model at a time.
@@ -252,6 +252,15 @@ def _content(outermost: Any, constants: Sequence[Any] = ()) -> Hashable:
     except TypeError:  # a tracer or a random key
         return object()
     return digest.digest()
+
+
+def constants_in(outermost: Any) -> Iterator[Any]:
+    """All the numbers and arrays that are written into a jaxpr, at any depth."""
+    for jaxpr in nested(outermost):
+        variables = [variable for equation in jaxpr.eqns for variable in equation.invars]
+        variables += getattr(jaxpr, "jaxpr", jaxpr).outvars
+        yield from (variable.val for variable in variables if isinstance(variable, Literal))
+        yield from getattr(jaxpr, "consts", ())
 
 
 def _has_own_derivative(outermost: Any) -> bool:

@@ -52,7 +52,7 @@ class Constant:
         self.value = copy.deepcopy(value)
 
 
-class StandIn:
+class PublicClient:
     """A client that is made of public data alone, so that its compiled programs may be cached.
 
     Real clients that share its structure and shapes then need none of their own.
@@ -69,7 +69,7 @@ class StandIn:
 
 _PLAIN = (
     *(type(None), type(NotImplemented), int, float, str, np.generic),
-    *(TracedFunction, Constant, StandIn),
+    *(TracedFunction, Constant, PublicClient),
 )
 
 

@@ -5,7 +5,6 @@ from contextlib import AbstractContextManager, nullcontext
 from typing import Any
 
 import jax
-from jax.extend.core import Literal
 
 
 def footprint(jitted: Any, *args: Any) -> int:
@@ -31,15 +30,6 @@ def has_callback(outermost: Any) -> bool:
     """Whether a jaxpr runs Python, of which it holds only a reference."""
     jaxprs = nested(outermost)
     return any("callback" in each.primitive.name for jaxpr in jaxprs for each in jaxpr.eqns)
-
-
-def constants_in(outermost: Any) -> Iterator[Any]:
-    """All the numbers and arrays that are written into a jaxpr, at any depth."""
-    for jaxpr in nested(outermost):
-        variables = [variable for equation in jaxpr.eqns for variable in equation.invars]
-        variables += getattr(jaxpr, "jaxpr", jaxpr).outvars
-        yield from (variable.val for variable in variables if isinstance(variable, Literal))
-        yield from getattr(jaxpr, "consts", ())
 
 
 def is_concrete(tree: Any) -> bool:

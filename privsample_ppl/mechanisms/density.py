@@ -17,7 +17,7 @@ from privsample_ppl.clients.in_jax.snapshots import has_exact_sampler
 from privsample_ppl.clients.kinds import as_law
 from privsample_ppl.clients.law import Law
 from privsample_ppl.compiling import cache
-from privsample_ppl.compiling.packing import StandIn, is_plain, pack
+from privsample_ppl.compiling.packing import PublicClient, is_plain, pack
 from privsample_ppl.compiling.tracing import at_once, is_concrete
 from privsample_ppl.distributions.fixed_points import (
     MAX_POINTS,
@@ -64,7 +64,7 @@ class DensityMechanism(Mechanism):
                 "the same budget and universe."
             )
         self._points: dict[tuple[int, object], Points] = {}
-        self._cached: set[tuple[str, StandIn | None]] = set()
+        self._cached: set[tuple[str, PublicClient | None]] = set()
         # A recorded sampler can take seconds to compile, and MCMC has no use for it in this
         # precision. So it is tried when a pool first needs it.
         self._has_untried_sampler = self._reference.is_in_jax

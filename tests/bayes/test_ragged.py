@@ -83,7 +83,7 @@ def test_counts_and_whole_numbers_share_the_stand_ins_program_and_long_clients_d
 
 def test_a_list_compiles_once_and_each_client_keeps_its_own_release(caplog):
     model = ps.bayes.Model(line, np.zeros(5), np.zeros(5))
-    mechanism = ps.ClipMechanism(ps.PureLDP(18), ps.Neighborhood(model.prior(), 8000))
+    mechanism = ps.ClipMechanism(ps.PureLDP(18), ps.Neighborhood(model.prior(), 9000))
 
     def released(*members):
         clients = [model.posterior(np.ones(rows), np.full(rows, mean)) for rows, mean in members]

@@ -30,7 +30,7 @@ from privsample_ppl.clients.reference import Reference, is_same_shape
 from privsample_ppl.compiling.chunks import chunked_map, draw
 from privsample_ppl.compiling.devices import for_each_client
 from privsample_ppl.compiling.keys import as_key, as_narrow_key, needs_narrow_key
-from privsample_ppl.compiling.packing import Packed, StandIn, is_plain, pack, parts
+from privsample_ppl.compiling.packing import Packed, PublicClient, is_plain, pack, parts
 from privsample_ppl.compiling.programs import compiled
 from privsample_ppl.compiling.tracing import in_x64, primitives
 from privsample_ppl.errors import UtilityWarning, warn
@@ -53,7 +53,7 @@ class JaxLaw(Law):
         self.batch_shape = given.batch_shape if isinstance(given, Distribution) else ()
 
     @property
-    def stand_in(self) -> StandIn | None:
+    def stand_in(self) -> PublicClient | None:
         """For one client of a model, the client that the model's public arguments give."""
         is_single = isinstance(self._given, LogDensity) and not self.batch_shape
         return self._given.stand_in if is_single else None

@@ -20,7 +20,13 @@ from privsample_ppl.clients.in_jax.rebuilding import rebuilt
 from privsample_ppl.clients.in_jax.supports import singular_part, support_of
 from privsample_ppl.compiling.freezing import TracedFunction, freeze
 from privsample_ppl.compiling.keys import KEY_WORDS, as_key, as_narrow_key, needs_narrow_key
-from privsample_ppl.compiling.packing import Constant, StandIn, is_plain, parts, survives_flattening
+from privsample_ppl.compiling.packing import (
+    Constant,
+    PublicClient,
+    is_plain,
+    parts,
+    survives_flattening,
+)
 from privsample_ppl.compiling.tracing import at_once, in_x64
 
 _INDEX = jax.ShapeDtypeStruct((), jnp.int32)
@@ -58,7 +64,7 @@ class LogDensity(Distribution):
         relative: bool = False,
         normalised: bool = False,
         prior: int | None = None,
-        stand_in: StandIn | None = None,
+        stand_in: PublicClient | None = None,
     ) -> None:
         self.function = freeze(function, _INDEX, point_of(space))
         self.sampler: Partial | None = None
