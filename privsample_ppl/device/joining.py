@@ -15,7 +15,7 @@ from typing import Any
 from privsample_ppl import files
 from privsample_ppl.device.connection import Connection
 from privsample_ppl.device.consent import agrees, open_ledger, printable, quote, tell
-from privsample_ppl.device.worker import PrivateResult, Worker
+from privsample_ppl.device.worker import DataProcess, PrivateResult
 from privsample_ppl.errors import ClientWarning, real_number, warn, warn_of_client
 from privsample_ppl.privacy.accounts import DEFAULT_ACCOUNT
 from privsample_ppl.privacy.band import Band
@@ -80,7 +80,7 @@ def join(
     if not isinstance(yes, bool):
         raise TypeError(f"Expected yes to be True or False; got {yes!r:.80}.")
 
-    with Worker() as worker:
+    with DataProcess() as worker:
         with status("Preparing"):
             has_early_client = worker.prepare(source, is_model, reading)
         if has_early_client:
@@ -172,7 +172,7 @@ def _show(asked: Round, url: str, ledger: Ledger, cost: float, delay: float) -> 
 
 
 def _answer(
-    asked: Round, worker: Worker, ledger: Ledger, connection: Connection, delay: float
+    asked: Round, worker: DataProcess, ledger: Ledger, connection: Connection, delay: float
 ) -> Answer:
     """Pay, draw, store and send. Until it has been sent, nothing is printed from this thread."""
     study = _ledger_name(asked, connection)
@@ -191,7 +191,7 @@ def _answer(
     return answer
 
 
-def _draw_on_time(asked: Round, worker: Worker, delay: float) -> tuple[Answer, PrivateResult]:
+def _draw_on_time(asked: Round, worker: DataProcess, delay: float) -> tuple[Answer, PrivateResult]:
     """Return at a time that is fixed before any data are read."""
     question = asked.toss()
     # The server can make the lottery slow, so it is timed, once a first run has filled its caches.

@@ -45,7 +45,7 @@ class PrivateResult(NamedTuple):
     warnings: tuple[str, ...] = ()
 
 
-class Worker:
+class DataProcess:
     """A child process. Call `prepare`, `check_round` and `suggest`, once each and in that order."""
 
     def __init__(self) -> None:

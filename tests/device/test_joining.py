@@ -46,7 +46,7 @@ def worker(monkeypatch):
     mock = MockWorker()
     clock = SimpleNamespace(monotonic=lambda: mock.now, thread_time=lambda: mock.now)
     clock.sleep = mock.sleep
-    monkeypatch.setattr(joining, "Worker", lambda: mock)
+    monkeypatch.setattr(joining, "DataProcess", lambda: mock)
     monkeypatch.setattr(joining, "time", clock)
     return mock
 

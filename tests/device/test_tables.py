@@ -12,7 +12,7 @@ import pytest
 
 import privsample_ppl as ps
 from privsample_ppl.cli import main
-from privsample_ppl.device.worker import Worker
+from privsample_ppl.device.worker import DataProcess
 
 FORM = {
     "fields": [
@@ -88,7 +88,7 @@ def test_one_row_and_many_good_cells_and_bad_look_alike(collector, tmp_path, nam
 
 def test_the_child_gives_the_suggestion_of_the_rows_under_the_owners_options(asked, tmp_path):
     (tmp_path / "me.csv").write_bytes("age,town\n95,south\n".encode("cp500"))
-    with Worker() as worker:
+    with DataProcess() as worker:
         worker.prepare(tmp_path / "me.csv", False, {"encoding": "cp500"})
         worker.check_round(asked.to_json().encode())
         result = worker.suggest(0, time.monotonic() + 600)
