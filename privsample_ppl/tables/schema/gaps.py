@@ -95,9 +95,12 @@ def suspected_codes(cells: NDArray) -> list[str]:
     """The numbers, such as -99 and 999, that look like codes and stand apart from all others."""
     values, counts = np.unique(cells[np.isfinite(cells)], return_counts=True)
     is_code = np.zeros(len(values), bool)
+    least = 10 if (values % 1).any() else 7  # One digit is a code only on a scale.
     for index in {*range(len(values))[:8], *range(len(values))[-8:]}:
         value = values[index]
-        is_code[index] = not 0 <= value < 7 and bool(_MISSING_CODE.fullmatch(number_text(value)))
+        is_code[index] = not 0 <= value < least and bool(
+            _MISSING_CODE.fullmatch(number_text(value))
+        )
     if np.count_nonzero(~is_code) < 2:
         return []
     first, last = np.flatnonzero(~is_code)[[0, -1]]

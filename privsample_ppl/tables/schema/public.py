@@ -178,7 +178,11 @@ def _complete(
         given = properties(own.entry)
         if not own.is_stated or (given.type == "any" and given.levels is None):
             guess = conventions(own.entry, table.sheet.columns[index], counts[index], table.options)
-            own.entry, doubts[index] = _merged(own.entry, guess.properties), guess.doubts
+            is_settled = (
+                own.is_stated and guess.properties and guess.properties.keys() <= own.entry.keys()
+            )
+            doubts[index] = [] if is_settled else guess.doubts
+            own.entry = _merged(own.entry, guess.properties)
     # An empty column is read, to be left out, even where its entry needs nothing of its cells.
     wanted = {
         index: own.entry

@@ -15,7 +15,7 @@ _UNSEEN_IN_ALL = 0.15
 _BELIEF = 1.0  # clients' worth of belief that a state is as common in a leaf as elsewhere
 _SCALE, _SHORT_RANGE = 30, 100  # whole numbers
 _TAIL = 0.03  # the share beyond each end of the public cells, if the declared range were endless
-_TAIL_KNOTS = 2.0 ** np.arange(-2, 6)  # in quarters of the public cells' range
+_TAIL_KNOTS = 2.0 ** np.arange(-2, 4)  # in quarters of the public cells' range
 
 
 def unseen_share(num_states: int, num_unseen: int) -> float:
@@ -54,14 +54,15 @@ def whole_number_knots(feature: Feature, cells: NDArray, has_zero: bool) -> tupl
 
 
 def with_tails(feature: Feature, values: NDArray, shares: NDArray) -> tuple[NDArray, NDArray]:
-    """A number's knots and the shares below them, with tails out to its declared range.
+    """A number's knots and the shares below them, with tails into its declared range.
 
-    The tails thin out quickly, since a range may be far too wide, and a little weight far away
-    would spoil a mean.
+    The tails thin out quickly, and reach no further than twice the public cells' range. A declared
+    one may be far too wide, and a little weight far away would spoil a mean.
     """
     width = (np.ptp(values) or (feature.high - feature.low) / 10) / 4
     sides = []
-    for room in (values[0] - feature.low, feature.high - values[-1]):
+    for declared in (values[0] - feature.low, feature.high - values[-1]):
+        room = min(declared, _TAIL_KNOTS[-1] * width)
         distances = np.r_[_TAIL_KNOTS[_TAIL_KNOTS * width < room] * width, room]
         sides.append((distances, _TAIL - _beyond(distances / width)))
     (down, below), (up, above) = sides
@@ -72,7 +73,7 @@ def with_tails(feature: Feature, values: NDArray, shares: NDArray) -> tuple[NDAr
 
 def _beyond(distances: NDArray) -> NDArray:
     """The share of a tail that lies further out than these distances."""
-    return _TAIL / (1 + distances) ** 2
+    return _TAIL / (1 + distances) ** 3
 
 
 def _smoothed_shares(counts: NDArray) -> NDArray:
