@@ -11,7 +11,7 @@ from msgspec import structs
 from privsample_ppl import files
 from privsample_ppl.errors import UtilityWarning, warn
 from privsample_ppl.tables.model.columns.codebook import Codebook
-from privsample_ppl.tables.model.columns.features import MAX_MAGNITUDE, MIN_PUBLIC_ROWS
+from privsample_ppl.tables.model.columns.features import MIN_PUBLIC_ROWS
 from privsample_ppl.tables.model.columns.fields import Field
 from privsample_ppl.tables.model.columns.rewriting import rewriters, rewritten
 from privsample_ppl.tables.reading import ClientCells, Name, Options
@@ -106,7 +106,7 @@ def read_public_rows(
 
     kept = list(entries.values())
     codebook = codebook_of([own.entry for own in kept])
-    rows = codebook.read(table, list(entries))
+    rows = codebook.read_at(table, list(entries), _refuse)
     make_possible(codebook, rows.values, kept)
     _check_rows(codebook, rows)
     add_observed_rules(codebook, rows, kept, is_survey)
@@ -267,10 +267,8 @@ def _open_field(entry: Entry) -> Field:
         return Field(
             own.name, TIME_KINDS.get(own.type, "number"), 0, 0, 0, (), None, False, (), spelling
         )
-    low, high = bounds_of(own) if own.type in NUMBER_TYPES else (None, None)
-    ends = -MAX_MAGNITUDE if low is None else low, MAX_MAGNITUDE if high is None else high
-    has_end = (low, high) != (None, None)
-    return Field(own.name, "number", *sorted(ends), 0, (), None, False, (), spelling, None, has_end)
+    is_declared = own.type in NUMBER_TYPES and bounds_of(own) != (None, None)
+    return Field(own.name, "number", 0, 0, 0, (), None, False, (), spelling, None, is_declared)
 
 
 def _with_options(entry: Entry, counts: Counter[str]) -> Entry:
@@ -280,6 +278,10 @@ def _with_options(entry: Entry, counts: Counter[str]) -> Entry:
     codes = spelling_of(own).missing
     answers = Counter({cell: count for cell, count in counts.items() if cell not in codes})
     return entry | {"options": all_options(answers, own.delimiter or ",")}
+
+
+def _refuse(problem: str) -> None:
+    raise ValueError(problem)
 
 
 def _check_count(rows: ClientRows) -> None:

@@ -8,6 +8,7 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
+import privsample_ppl as ps
 from privsample_ppl.tables import Schema
 from privsample_ppl.tables.reading import Options, read_private
 from privsample_ppl.tables.values import UNKNOWN
@@ -41,7 +42,7 @@ def cells_of(columns, **options):
 @pytest.mark.parametrize(
     ("name", "cells", "expected"),
     [
-        ("age", ["40", "99+", "120 or older", "under 16"], [40, 99, 99, 16]),
+        ("age", ["40", "99+", "120 or older", "under 16"], [40, 99, 120, 16]),
         ("kids", ["None", "3+", "2 kids", "NA"], [0, 3, 2, NAN]),
         ("hours", ["7,500", 7.5, "-99", -99.0, "don’t know"], [7.5, 7.5, NAN, NAN, NAN]),
         ("works", ["Oui", "NON", True, "peut-être"], [1, 0, 1, UNKNOWN]),
@@ -98,6 +99,29 @@ def test_a_lenient_read_names_its_problems():
         assert part in " ".join(problems)
     with pytest.raises(ValueError, match="'4B'"):
         CODEBOOK.read(cells_of(table.assign(home=1)))
+    with pytest.warns(ps.ClientWarning, match="'soon'.*is a gap"):
+        CODEBOOK.read(cells_of(table.assign(home=1, age=30)))
+
+
+@pytest.mark.parametrize(
+    "entry",
+    [
+        {"type": "date", "missingValues": ["1234"]},
+        {"type": "date", "format": "12%y"},
+        {"type": "integer", "missingValues": ["4B"]},
+        {"type": "number", "groupChar": "B"},
+        {"type": "integer", "categories": [{"value": 1, "label": "4B"}], "categoriesOrdered": True},
+        {"type": "number", "constraints": {"enum": [1.255, 2]}},
+        {"type": "list", "options": ["1234"]},
+    ],
+)
+@pytest.mark.filterwarnings("ignore::privsample_ppl.ClientWarning")
+def test_no_word_or_format_of_the_analysts_decides_whether_a_read_fails(entry):
+    ends = ("2000-01-01", "2001-01-01") if entry["type"] == "date" else (0, 99)
+    limits = {} if entry["type"] == "list" else dict(zip(("minimum", "maximum"), ends, strict=True))
+    codebook = Schema({"fields": [{"name": "x", "constraints": limits, **entry}]}).codebook()
+    for cell in ("1234", "4321", "4B", "5B", "1.255", "1.256", "100"):
+        assert len(codebook.read(cells_of({"x": [cell, "100"]})).values) == 2
 
 
 def test_rows_that_obey_the_rules_are_written_in_the_formats_and_read_back(file):

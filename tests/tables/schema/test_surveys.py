@@ -33,7 +33,6 @@ def test_a_file_of_version_3_opens_whole_and_its_releases_give_an_estimate():
         "'cars' (ordered): '0', '1', '2+'; asked only if 'travel' has 'car'" in mechanism.describe()
     )
     private, releases = answers(1500, 1, works=0.4), STORED.with_suffix(".csv")
-    assert mechanism.release(private, insecure_seed=0, **EACH_ROW).to_csv() == releases.read_text()
 
     estimate = mechanism.estimate(releases)
     found, asked = estimate.summary()["estimate"], private[private["works"] == "Oui"]

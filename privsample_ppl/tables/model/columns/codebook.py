@@ -9,9 +9,9 @@ from msgspec import Meta
 from numpy.random import Generator
 from numpy.typing import NDArray
 
-from privsample_ppl.errors import whole_number
+from privsample_ppl.errors import warn_of_client, whole_number
 from privsample_ppl.records import Record
-from privsample_ppl.tables.model.columns.cells import read_leniently, read_strictly
+from privsample_ppl.tables.model.columns.cells import Report, read_leniently, read_strictly
 from privsample_ppl.tables.model.columns.features import (
     MAX_TOTAL_LEVELS,
     SECONDS,
@@ -136,15 +136,15 @@ class Codebook(Record, dict=True):
             groups.append([*columns[self.spans[condition.field]], *columns[self.spans[field.name]]])
         return groups
 
-    def read(self, table: ClientCells, indices: Sequence[int] | None = None) -> ClientRows:
-        """A table's rows. Text where a number or a date belongs is an error.
+    def read(self, table: ClientCells) -> ClientRows:
+        """A device's rows. Text among plain numbers or dates is an error, and else a warning."""
+        names = [field.name for field in self.fields]
+        indices = find_features(table.sheet, names, table.id_columns.values())
+        return self.read_at(table, indices, _warn_of_cell)
 
-        The fields' columns are those at `indices`, or else those that have their names.
-        """
-        if indices is None:
-            names = [field.name for field in self.fields]
-            indices = find_features(table.sheet, names, table.id_columns.values())
-        rows = read_strictly(table, self.fields, indices)
+    def read_at(self, table: ClientCells, indices: Sequence[int], report: Report) -> ClientRows:
+        """As `read`, from the columns at these indices. `report` gets what is no error."""
+        rows = read_strictly(table, self.fields, indices, report)
         self._blank_unasked(rows.values)
         return rows
 
@@ -204,3 +204,7 @@ class Codebook(Record, dict=True):
             raise ValueError(
                 f"Expected {field.name!r} to be asked after answers that {parent.name!r} can have."
             )
+
+
+def _warn_of_cell(problem: str) -> None:
+    warn_of_client(f"{problem} The release went on, and a cell that cannot be read is a gap.")

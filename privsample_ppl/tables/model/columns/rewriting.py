@@ -85,10 +85,17 @@ def rewriters(field: Field, options: Options, column: SheetColumn) -> list[Rewri
     if field.kind == "list":
         ticked = functools.lru_cache(_REMEMBERED)(_ListReader(field).ticked)
         return [functools.partial(_option, ticked, index) for index in range(len(field.levels))]
-    has_labels = field.labels or (field.levels and column.codebook.labels)
-    if field.spelling == Spelling() and not has_labels and not field.is_declared:
-        return [None]
-    return [_CellRewriter(field, options, column)]
+    reads_end_codes = field.is_declared or not field.spelling.is_bare
+    is_needed = reads_end_codes or has_own_words(field, column)
+    return [_CellRewriter(field, options, column) if is_needed else None]
+
+
+def has_own_words(field: Field, column: SheetColumn) -> bool:
+    """Whether a cell is rewritten by texts that the field's author chose, such as missing codes."""
+    is_bare = field.spelling.is_bare
+    if field.kind == "list" or field.labels or field.spelling != Spelling(is_bare=is_bare):
+        return True
+    return bool(field.levels and (field.is_declared or not is_bare or column.codebook.labels))
 
 
 def end_code(pattern: re.Pattern[str], cell: str) -> float | None:
@@ -182,7 +189,7 @@ class _CellRewriter:
 
     def _number(self, text: str) -> float | None:
         """The number in a cell that the usual parser would refuse or misread."""
-        spelling, field = self._spelling, self._field
+        spelling = self._spelling
         if (found := self._in_stated_marks(text)) is not None:
             return found
         if not spelling.is_bare and label_key(text) == "none":
@@ -192,12 +199,8 @@ class _CellRewriter:
             is_read_as_usual = amount is not None and amount[1] != "%"
             if not is_read_as_usual and (digits := _AMONG_TEXT.fullmatch(text)):
                 return number(digits[1], self._options.decimal or spelling.decimal_mark)
-        # Whatever number such a code stands for, it would be clipped to the end of the range.
-        if (top := end_code(TOP_CODE, text)) is not None and top >= field.high:
-            return field.high
-        if (bottom := end_code(BOTTOM_CODE, text)) is not None and bottom <= field.low:
-            return field.low
-        return None
+        top = end_code(TOP_CODE, text)
+        return end_code(BOTTOM_CODE, text) if top is None else top
 
     def _in_stated_marks(self, text: str) -> float | None:
         mark, group = self._spelling.decimal_mark, self._spelling.group_mark
