@@ -24,6 +24,7 @@ nav:
       - posteriors.md
       - samples.md
       - tables.md
+      - schemas.md
   - Analyse releases:
       - population.md
       - studies.md
@@ -40,6 +41,7 @@ nav:
       - api.md
       - command.md
       - table-files.md
+      - mechanism-files.md
       - numerics.md
       - performance.md
       - notebooks/README.md

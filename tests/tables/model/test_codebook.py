@@ -109,7 +109,7 @@ def test_a_lenient_read_names_its_problems():
         {"type": "date", "missingValues": ["1234"]},
         {"type": "date", "format": "12%y"},
         {"type": "integer", "missingValues": ["4B"]},
-        {"type": "number", "groupChar": "B"},
+        {"type": "number", "groupChar": "_"},
         {"type": "integer", "categories": [{"value": 1, "label": "4B"}], "categoriesOrdered": True},
         {"type": "number", "constraints": {"enum": [1.255, 2]}},
         {"type": "list", "options": ["1234"]},
