@@ -6,6 +6,7 @@ import os
 from typing import TYPE_CHECKING, Any
 
 from privsample_ppl.cli import model_file, population, table_options
+from privsample_ppl.cli.cache import caching
 from privsample_ppl.cli.options import add_budget_options, privacy_from
 from privsample_ppl.cli.output import check_outputs, emit, emit_figure, say
 
@@ -97,6 +98,11 @@ def _is_python(name: str) -> bool:
     return name.lower().endswith(".py")
 
 
+def _say_if_insecure(study: "Study") -> None:
+    if study.insecure:
+        say("NOT PRIVATE: some of this study's answers were made with --insecure-seed.")
+
+
 def _new(args: argparse.Namespace) -> None:
     from privsample_ppl import tables
     from privsample_ppl.errors import whole_number
@@ -122,7 +128,7 @@ def _new(args: argparse.Namespace) -> None:
 
 
 def _run(args: argparse.Namespace) -> None:
-    from privsample_ppl.studies.hashes import numbered
+    from privsample_ppl.studies.roll import numbered
 
     source = args.source or args.model
     if source is None:
@@ -140,11 +146,11 @@ def _run(args: argparse.Namespace) -> None:
             ids = names.get("ids", numbered(source, len(clients)))
     else:
         study, clients, ids = open_study(args.database, args.model), source, None
-    count = study.ask(
-        clients, ids=ids, insecure_seed=args.insecure_seed, **table_options.reading(args)
-    )
-    if args.insecure_seed is not None:
-        say("NOT PRIVATE: made with --insecure-seed.")
+    with caching(False):  # A compiled program shows how many rows its clients have.
+        count = study.ask(
+            clients, ids=ids, insecure_seed=args.insecure_seed, **table_options.reading(args)
+        )
+    _say_if_insecure(study)
     say(
         f"{count:,} clients answered, each under {study.privacy!r}. The study has "
         f"{study.num_answers:,} answers, of {study.num_clients:,} expected. Next: "
@@ -156,6 +162,7 @@ def _status(args: argparse.Namespace) -> None:
     study = open_study(args.database, args.model, needs_model=False)
     table, sizes = study.status(), study.round_sizes()
     answers = sum(count for count, _ in sizes)
+    _say_if_insecure(study)
     if not args.json:
         print(table.to_string())
         print(
@@ -171,6 +178,7 @@ def _status(args: argparse.Namespace) -> None:
         "rounds": [{"answers": count, "clients": planned} for count, planned in sizes],
         "questions": table.reset_index().to_dict("records"),
         "left_out": study.left_out,
+        "insecure": study.insecure,
     }
     print(json.dumps(document, indent=1))
 
@@ -182,6 +190,7 @@ def _estimate(args: argparse.Namespace) -> None:
     if args.model is not None and args.synthetic is not None:
         raise ValueError("Expected --synthetic only for a study of a schema. Leave it out.")
     study = open_study(args.database, args.model)
+    _say_if_insecure(study)
     with status("Estimating"):
         estimate = study.estimate()
     if args.model is None:

@@ -165,6 +165,8 @@ class Round:
         """
         randomness = Randomness(insecure_seed)
         clients = self._subject.read(client, reading)
+        if client_ids is not None and clients.ids is not None:
+            raise ValueError("Expected client_ids or a client column; got both. Leave one out.")
         ids = client_ids if clients.ids is None else clients.ids
         purpose = f"round {self.record.index} of study {self.record.study}"
         charge = pending_charge(ledger, ids, len(clients.each), self.epsilon, purpose)

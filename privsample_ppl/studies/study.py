@@ -1,7 +1,6 @@
 """The analyst's side of a study: it opens rounds, counts answers, and asks for the estimate."""
 
 import itertools
-import os
 import secrets
 from collections import Counter
 from collections.abc import Iterable, Mapping, Sequence
@@ -17,6 +16,7 @@ from privsample_ppl.records import privacy_record
 from privsample_ppl.studies.budgets import StudyBudget
 from privsample_ppl.studies.counts import doubts_of_counts, status_rows
 from privsample_ppl.studies.database.connections import Database
+from privsample_ppl.studies.database.losses import what_would_be_lost
 from privsample_ppl.studies.database.store import ROWS_AT_ONCE, Arrival, StudyStore
 from privsample_ppl.studies.formats import (
     MAX_CLIENTS,
@@ -24,8 +24,8 @@ from privsample_ppl.studies.formats import (
     RoundState,
     StudyRecord,
 )
-from privsample_ppl.studies.hashes import client_hashes, hash_of, numbered
 from privsample_ppl.studies.hierarchies.sites import SitesSubject
+from privsample_ppl.studies.roll import Roll, hash_of
 from privsample_ppl.studies.rounds import CLIENTS_AT_ONCE, Round, read_answer, warn_of_problems
 from privsample_ppl.studies.subjects import Subject, as_subject, subject_of
 
@@ -106,7 +106,7 @@ class Study:
         return study
 
     def _begin(self, store: StudyStore, name: str, privacy: Notion, num_clients: int) -> None:
-        self._store, self._name = store, name
+        self._store, self._name, self._roll = store, name, Roll(store, name)
         self._budget = StudyBudget(check_notion(privacy), num_clients)
         self._open: Round | None = None
 
@@ -119,6 +119,11 @@ class Study:
     def num_clients(self) -> int:
         """How many clients it was planned for."""
         return self._budget.num_clients
+
+    @property
+    def insecure(self) -> bool:
+        """Whether `run` was ever given an `insecure_seed`. Those answers are not private."""
+        return self._roll.is_insecure
 
     @property
     def lacks_model(self) -> bool:
@@ -240,19 +245,18 @@ class Study:
                 "Expected many clients; got one. Give a list with a dict for each client, or a "
                 "table with --client-column or --row-per-client (client_column= in Python)."
             )
-        ids = read.ids if ids is None else ids
-        if ids is None and isinstance(clients, str | os.PathLike):
-            ids = numbered(clients, len(read.each))
-        hashes = [] if ids is None else client_hashes(self._name, ids, len(read.each))
-        waiting = self._not_yet_asked(randomness.order(len(read.each)).tolist(), hashes)
+        hashes = self._roll.hashes(clients, read, ids, reading)
+        waiting = self._roll.not_yet_asked(randomness.order(len(read.each)).tolist(), hashes)
         if len(waiting) < len(read.each):
             warn(
                 f"{len(read.each) - len(waiting):,} of these {len(read.each):,} clients have "
-                "answered before, and are not asked again. Clients without ids are known by their "
-                "file's name and their order in it.",
+                "answered before, and are not asked again. Without ids, clients are known by their "
+                "file's name and their order in it. If these are other people, rename the file.",
                 UtilityWarning,
             )
         self._check_enough(self.num_answers + len(waiting))
+        if insecure_seed is not None:
+            self._roll.mark_insecure()
         problems, answered = [], 0
         with status("Running the study", progress, len(waiting)) as task:
             while waiting:
@@ -263,7 +267,7 @@ class Study:
                 own = [hashes[index] for index in turn] if hashes else []
                 if not self._store.put_batch(current.record.index, released.values, own):
                     # Another process asked some of them. Nobody has seen these releases.
-                    waiting = self._not_yet_asked(waiting + turn, hashes)
+                    waiting = self._roll.not_yet_asked(waiting + turn, hashes)
                     continue
                 problems += released.problems
                 answered += len(turn)
@@ -314,12 +318,10 @@ class Study:
         target = StudyStore(Database(database))
         if target.database.address == self._store.database.address:
             return
-        header = target.header()
-        stored = sum(map(sum, target.counts())) if header else 0
-        if header and stored > (self.num_answers if header.name == self._name else 0):
+        if lost := what_would_be_lost(self._store, target):
             raise ValueError(
-                f"{target.database.name} holds {stored:,} answers, which this study would replace. "
-                "Name another database, or delete that one first."
+                f"{target.database.name} holds {lost}, which this study would replace. Name "
+                "another database, or delete that one first."
             )
         self._store.copy_to(target)
         target.database.close()
@@ -360,10 +362,6 @@ class Study:
         if question is None:
             return "malformed"
         return Arrival.of(record.identifier, index, question, record.release)
-
-    def _not_yet_asked(self, indices: list[int], hashes: Sequence[bytes]) -> list[int]:
-        asked = self._store.already_asked(hashes)
-        return [index for index in indices if hashes[index] not in asked] if asked else indices
 
     def _check_enough(self, count: int) -> None:
         """Refuse to spend budgets if so few answers would be of no use, or would stand out."""

@@ -6,6 +6,7 @@ import sys
 import time
 from pathlib import Path
 
+import jax
 import numpy as np
 import pandas as pd
 import pytest
@@ -59,9 +60,10 @@ def test_from_a_schema_to_estimates_and_synthetic_rows(capsys):
     study("new form.json --epsilon 4 --clients 2000")
     assert answers(capsys) == 0
     study("run rows.csv --row-per-client --insecure-seed 0")
-    assert "NOT PRIVATE" in capsys.readouterr().err
     study("run ./rows.csv --row-per-client")
-    assert "2,000 of these 2,000 clients have answered before" in capsys.readouterr().err
+    said = capsys.readouterr().err
+    assert "2,000 of these 2,000 clients have answered before" in said
+    assert "NOT PRIVATE" in said.partition("answered before")[2]
     assert answers(capsys) == 2000
 
     study("estimate --synthetic out.csv --synthetic-rows 20000")
@@ -76,7 +78,10 @@ def test_a_client_is_known_by_its_id_in_any_file(capsys):
     write_rows("second.csv", 300, first_id=200)
     study("new form.json --epsilon 4 --clients 1000")
     study("run first.csv --client-column id")
+    pd.read_csv("second.csv", dtype={"id": float}).to_csv("second.csv", index=False)
     study("run second.csv --client-column id")
+    study("run first.csv --row-per-client", 2)
+    assert "they would be asked twice" in capsys.readouterr().err
     assert answers(capsys) == 500
 
 
@@ -113,6 +118,22 @@ def test_a_study_of_a_model_needs_its_file_again(capsys):
         assert said in capsys.readouterr().err
     study("estimate --model model.py --output sites.csv --plot sites.png")
     assert pd.read_csv("sites.csv", index_col="site")["mean"]["mean"] == pytest.approx(2, abs=0.2)
+
+
+def test_jaxs_cache_is_off_while_clients_are_asked(monkeypatch, tmp_path, request):
+    before = jax.config.jax_compilation_cache_dir
+    request.addfinalizer(lambda: jax.config.update("jax_compilation_cache_dir", before))
+    jax.config.update("jax_compilation_cache_dir", before or str(tmp_path))
+    folders = []
+
+    def ask(*_, **__):
+        folders.append(jax.config.jax_compilation_cache_dir)
+        return 0
+
+    monkeypatch.setattr(ps.Study, "ask", ask)
+    study("new form.json --epsilon 4 --clients 1000")
+    study("run rows.csv --row-per-client")
+    assert folders == [None]
 
 
 def test_invitations_are_shown_once_and_never_overwritten(capsys):

@@ -125,7 +125,17 @@ def test_no_study_and_no_other_file_is_overwritten(study, hierarchy, path, tmp_p
     with pytest.raises(ValueError, match="holds 2 answers, which this study would replace"):
         new().save(path)
     study.save(path)
-    assert ps.Study.load(path).num_answers == 2
+    study.save(tmp_path / "fork.db")
+    fork = ps.Study.load(tmp_path / "fork.db")
+    fork.add(noise(fork, 2))
+    fork.save(path)
+    for each in (study, fork):
+        each.add(noise(each, 1))
+    with pytest.raises(ValueError, match="holds 5 answers"):
+        fork.save(path)
+    new(database=tmp_path / "invited.db").invite(3)
+    with pytest.raises(ValueError, match="holds 3 unused invitations"):
+        study.save(tmp_path / "invited.db")
 
     notes, other = tmp_path / "notes.txt", tmp_path / "other.db"
     notes.write_text("Not a database. " * 20)
