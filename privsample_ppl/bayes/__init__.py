@@ -1,7 +1,8 @@
-"""NumPyro models as clients and references, and frequencies from releases (docs/posteriors.md)."""
+"""NumPyro's and PyMC's models as clients and references, and frequencies from releases."""
 
 from privsample_ppl.bayes.frequencies import estimate_frequencies
 from privsample_ppl.bayes.hierarchies.hierarchy import Hierarchy
 from privsample_ppl.bayes.model import Model
+from privsample_ppl.bayes.pymc_bridge import from_pymc
 
-__all__ = ["Hierarchy", "Model", "estimate_frequencies"]
+__all__ = ["Hierarchy", "Model", "estimate_frequencies", "from_pymc"]

@@ -38,7 +38,7 @@ def as_client(
 
     A client that holds users' code is frozen as it is now, with its sampler if that is asked for.
     """
-    client = as_numpyro(client)
+    client, reference = as_numpyro(client), as_numpyro(reference)
     if not isinstance(client, Distribution):
         return _from_function(client, reference)
     _check_space(client, reference)

@@ -6,6 +6,7 @@ import numpy as np
 from numpyro.distributions import Distribution
 
 from privsample_ppl.clients.in_jax.intake import Client, against, as_client
+from privsample_ppl.clients.kinds import as_numpyro
 from privsample_ppl.compiling.tracing import is_concrete
 from privsample_ppl.diagnostics.exact.grid import Grid
 from privsample_ppl.diagnostics.exact.integrands import Divergence, Integrand, integrand
@@ -45,7 +46,7 @@ def divergence(
         num_points: About how many points to use for each client. More buy accuracy.
         seed: Of the Monte Carlo draws.
     """
-    terms = integrand(f, epsilon)
+    terms, q = integrand(f, epsilon), as_numpyro(q)
     check_law(q, private=False)
     if not isinstance(method, str) or method not in METHODS:
         raise ValueError(f"Expected method to be one of {list(METHODS)}; got {method!r}.")
