@@ -22,6 +22,7 @@ nav:
   - Release:
       - distributions.md
       - posteriors.md
+      - models.md
       - samples.md
       - tables.md
       - schemas.md
