@@ -153,6 +153,24 @@ def test_every_translated_prior_has_pymcs_density(pm):
 
 
 @slow
+@pytest.mark.parametrize("family", ["censored", "ordered"])
+def test_a_likelihood_takes_another_number_of_rows_than_it_was_made_with(pm, family):
+    def built(x, y):
+        with pm.Model() as model:
+            mean = pm.Normal("slope") * pm.Data("x", x)
+            if family == "censored":
+                pm.Censored("y", pm.Normal.dist(mean), 0, None, observed=y)
+            else:
+                pm.OrderedLogistic("y", mean, np.arange(2.0), observed=y, compute_p=False)
+        return model
+
+    x, y = X[:9], np.arange(9) % 3
+    client = ps.bayes.from_pymc(built(x[:4], y[:4])).posterior(x=x, y=y)
+    expected = pymc_density(pm, built(x, y))({"slope": np.array(0.7)})
+    assert client.log_prob(np.array([0.7])) == pytest.approx(expected)
+
+
+@slow
 def test_priors_that_read_a_container_keep_its_public_values(pm):
     with pm.Model() as public:
         data, width = pm.Data("data", [0.0, 2.0]), pm.Data("width", 3.0)

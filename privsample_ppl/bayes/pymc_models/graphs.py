@@ -9,9 +9,12 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import pytensor.tensor as pt
+from pymc.pytensorf import constant_fold
 from pytensor.compile import SharedVariable
 from pytensor.graph import Variable, ancestors, graph_replace
 from pytensor.tensor import TensorType
+
+from privsample_ppl.compiling.tracing import in_x64
 
 
 class Graph:
@@ -29,6 +32,7 @@ class Graph:
         self.outputs = with_shared_values_fixed(outputs)
         used = set(ancestors(self.outputs))
         self.inputs = {name: variable for name, variable in inputs.items() if variable in used}
+        self._functions: dict[bool, Callable[..., Any] | None] = {}  # by whether JAX has float64
 
     def __call__(self, values: Mapping[str, Any]) -> Sequence[Any]:
         """The expressions, in JAX, at the values of the inputs."""
@@ -36,13 +40,29 @@ class Graph:
         with warnings.catch_warnings():
             # PyTensor asks for 64 bits, which JAX gives only in that mode.
             warnings.filterwarnings("ignore", "Explicitly requested dtype")
-            return self._function(*arguments)
+            if in_x64() not in self._functions:
+                self._functions[in_x64()] = self._for_any_shapes()
+            return (self._functions[in_x64()] or self._for_shapes_of(arguments))(*arguments)
 
-    @functools.cached_property
-    def _function(self) -> Callable[..., Any]:
-        convert = jax_interface().get_jaxified_graph
-        with jax.ensure_compile_time_eval(), jax.enable_x64(True):
-            return convert(inputs=list(self.inputs.values()), outputs=list(self.outputs))
+    def _for_any_shapes(self) -> Callable[..., Any] | None:
+        try:
+            return _in_jax(list(self.inputs.values()), self.outputs)
+        except NotImplementedError:  # Some operations, such as `arange`, need known lengths.
+            return None
+
+    def _for_shapes_of(self, arguments: Sequence[Any]) -> Callable[..., Any]:
+        """It is made anew each time, since those shapes may be private."""
+        shaped = {
+            old: pt.tensor(dtype=old.dtype, shape=argument.shape)
+            for old, argument in zip(self.inputs.values(), arguments, strict=True)
+        }
+        try:
+            return _in_jax(list(shaped.values()), replaced(self.outputs, shaped))
+        except NotImplementedError as error:
+            raise ValueError(
+                f"Expected a model that PyMC can compile for JAX; got: {error}. Fit it as usual, "
+                "and release its draws with EnergyMechanism."
+            ) from error
 
 
 def replaced(outputs: Sequence[Variable], replacements: Mapping[Variable, Variable]) -> list[Any]:
@@ -83,6 +103,15 @@ def jax_interface() -> Any:
     else:
         os.environ["XLA_FLAGS"] = flags
     return pymc.sampling.jax
+
+
+def _in_jax(inputs: Sequence[Variable], outputs: Sequence[Variable]) -> Callable[..., Any]:
+    if any(isinstance(each, SharedVariable) for each in ancestors(outputs)):
+        # A generator is left where a density asks for a random variable's shape. Work that out.
+        outputs = list(map(pt.as_tensor, constant_fold(outputs, raise_not_constant=False)))
+    convert = jax_interface().get_jaxified_graph
+    with jax.ensure_compile_time_eval():
+        return convert(inputs=list(inputs), outputs=list(outputs))
 
 
 def _in_precision(value: Any, variable: Any) -> Any:

@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
+from pymc.distributions.shape_utils import change_dist_size
 from pytensor.graph import Variable, ancestors
 from pytensor.scalar import Cast
 
@@ -35,7 +36,7 @@ class Likelihood:
         sites = {each: each.type() for each in model.free_RVs}
         parents = sites | containers | values | self._lengths(model)
         inputs = {each.name: new for each, new in sites.items()} | self._inputs
-        variables = [with_parents(each, parents) for each in model.observed_RVs]
+        variables = [_resized(with_parents(each, parents), values[each]) for each in values]
         log_probs = [
             pm.logp(variable, value, warn_rvs=False)
             for variable, value in zip(variables, values.values(), strict=True)
@@ -61,9 +62,9 @@ class Likelihood:
                 shapes = {name: np.shape(values[name]) for name in self.data}
                 error.add_note(
                     f"The data have the shapes {shapes}. Pass every container that has a value for "
-                    "each row. If the model holds such values outside pm.Data, as Bambi's do, pass "
-                    "a second model that was built on the private rows. No latent variable may "
-                    "have a value for each row."
+                    "each row. If the model holds such values outside pm.Data, as Bambi's do, or "
+                    "fixes their number, pass a second model that was built on the private rows. "
+                    "No latent variable may have a value for each row."
                 )
             raise
 
@@ -146,6 +147,17 @@ class Likelihood:
                 if dim in model.dim_lengths and axis < self._inputs[own].ndim:
                     lengths.setdefault(model.dim_lengths[dim], self._inputs[own].shape[axis])
         return lengths
+
+
+def _resized(variable: Any, value: Any) -> Any:
+    """An observed variable with as many rows as its value, whatever number it was made with."""
+    rank = variable.ndim - (getattr(variable.owner.op, "ndim_supp", None) or 0)
+    if not rank or value.ndim != variable.ndim:
+        return variable
+    try:
+        return change_dist_size(variable, tuple(value.shape[:rank]))
+    except NotImplementedError:
+        return variable
 
 
 def _like(name: str, values: Any, own: np.ndarray) -> Any:
