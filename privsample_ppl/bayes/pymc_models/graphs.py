@@ -47,7 +47,7 @@ class Graph:
     def _for_any_shapes(self) -> Callable[..., Any] | None:
         try:
             return _in_jax(list(self.inputs.values()), self.outputs)
-        except NotImplementedError:  # Some operations, such as `arange`, need known lengths.
+        except (NotImplementedError, ValueError):  # Some operations need known lengths.
             return None
 
     def _for_shapes_of(self, arguments: Sequence[Any]) -> Callable[..., Any]:

@@ -147,11 +147,13 @@ def _layout_of(model: pm.Model) -> _Layout:
     )
 
 
-def _containers_read_by_row(model: pm.Model, layout: _Layout) -> dict[str, str]:
+def _containers_read_by_row(model: Any, layout: _Layout) -> dict[str, str]:
     """The containers that a prior with as many rows depends on, each with that variable's name."""
     return {
         container.name: variable.name
         for variable in model.free_RVs
-        for container in set(ancestors([variable])) & set(model.data_vars)
-        if container.ndim and layout.shapes[variable.name][:1] == container.get_value().shape[:1]
+        for container in model.data_vars
+        if container in ancestors([variable])
+        and container.ndim
+        and layout.shapes[variable.name][:1] == container.get_value().shape[:1]
     }
