@@ -51,7 +51,7 @@ class LinearImage(Distribution):
     support = constraints.real_vector
     pytree_data_fields = ("source", "matrix", "offset")
 
-    def __init__(self, source: Distribution, matrix: Array, offset: Array) -> None:
+    def __init__(self, source: Distribution, matrix: np.ndarray, offset: np.ndarray) -> None:
         self.source, self.matrix, self.offset = source, matrix, offset
         super().__init__(event_shape=offset.shape, validate_args=False)
 

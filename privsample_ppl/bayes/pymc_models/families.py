@@ -103,7 +103,8 @@ class PackedCholesky(Distribution):
 
     @constraints.dependent_property
     def support(self) -> constraints.Constraint:
-        shapes, supports = [], {}
+        shapes: list[tuple[str, tuple[int, ...]]] = []
+        supports = {}
         for row in range(self.deviations.event_shape[0]):
             if row:
                 shapes.append((f"row {row}", (row,)))

@@ -9,10 +9,10 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import pytensor.tensor as pt
-from pymc.pytensorf import constant_fold
 from pytensor.compile import SharedVariable
 from pytensor.graph import Variable, ancestors, graph_replace
 from pytensor.tensor import TensorType
+from pytensor.tensor.random.type import RandomType
 
 from privsample_ppl.compiling.tracing import in_x64
 
@@ -28,7 +28,7 @@ class Graph:
         inputs: Those that they do depend on.
     """
 
-    def __init__(self, outputs: Sequence[Variable], inputs: Mapping[str, Variable]) -> None:
+    def __init__(self, outputs: Sequence[Variable], inputs: Mapping[str, Any]) -> None:
         self.outputs = with_shared_values_fixed(outputs)
         used = set(ancestors(self.outputs))
         self.inputs = {name: variable for name, variable in inputs.items() if variable in used}
@@ -47,7 +47,7 @@ class Graph:
     def _for_any_shapes(self) -> Callable[..., Any] | None:
         try:
             return _in_jax(list(self.inputs.values()), self.outputs)
-        except (NotImplementedError, ValueError):  # Some operations need known lengths.
+        except NotImplementedError:  # Some operations, such as `arange`, need known lengths.
             return None
 
     def _for_shapes_of(self, arguments: Sequence[Any]) -> Callable[..., Any]:
@@ -65,7 +65,7 @@ class Graph:
             ) from error
 
 
-def replaced(outputs: Sequence[Variable], replacements: Mapping[Variable, Variable]) -> list[Any]:
+def replaced(outputs: Sequence[Variable], replacements: Mapping[Any, Any]) -> list[Any]:
     """Copies of the expressions, with some variables in them replaced. The model is untouched."""
     below = set(ancestors(outputs, blockers=replacements))
     pairs = {old: new for old, new in replacements.items() if old in below}
@@ -77,14 +77,19 @@ def replaced(outputs: Sequence[Variable], replacements: Mapping[Variable, Variab
 def with_shared_values_fixed(outputs: Sequence[Variable]) -> list[Any]:
     """Copies of the expressions, in which `pm.set_data` can change nothing."""
     constants = {
-        each: pt.constant(each.get_value(borrow=False), dtype=each.dtype)
+        each: pt.constant(each.get_value(borrow=False), dtype=each.type.dtype)
         for each in ancestors(outputs)
         if isinstance(each, SharedVariable) and isinstance(each.type, TensorType)
     }
     return replaced(outputs, constants)
 
 
-def with_parents(variable: Variable, parents: Mapping[Variable, Variable]) -> Any:
+def generators_in(outputs: Sequence[Variable]) -> list[Any]:
+    """The random generators that these expressions depend on."""
+    return [each for each in ancestors(outputs) if isinstance(each.type, RandomType)]
+
+
+def with_parents(variable: Variable, parents: Mapping[Any, Any]) -> Any:
     """A copy of a random variable, with the variables that it depends on replaced."""
     return replaced([variable], {old: new for old, new in parents.items() if old is not variable})[
         0
@@ -106,12 +111,13 @@ def jax_interface() -> Any:
 
 
 def _in_jax(inputs: Sequence[Variable], outputs: Sequence[Variable]) -> Callable[..., Any]:
-    if any(isinstance(each, SharedVariable) for each in ancestors(outputs)):
-        # A generator is left where a density asks for a random variable's shape. Work that out.
-        outputs = list(map(pt.as_tensor, constant_fold(outputs, raise_not_constant=False)))
+    # A generator is left where a density asks for a random variable's shape. PyTensor works that
+    # out without it, so an input that is never read can stand in.
+    unread = {each: each.type() for each in generators_in(outputs)}
     convert = jax_interface().get_jaxified_graph
     with jax.ensure_compile_time_eval():
-        return convert(inputs=list(inputs), outputs=list(outputs))
+        function = convert(inputs=[*unread.values(), *inputs], outputs=replaced(outputs, unread))
+    return functools.partial(function, *[None] * len(unread))
 
 
 def _in_precision(value: Any, variable: Any) -> Any:

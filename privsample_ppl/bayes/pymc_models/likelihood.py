@@ -10,7 +10,7 @@ from pymc.distributions.shape_utils import change_dist_size
 from pytensor.graph import Variable, ancestors
 from pytensor.scalar import Cast
 
-from privsample_ppl.bayes.pymc_models.graphs import Graph, replaced, with_parents
+from privsample_ppl.bayes.pymc_models.graphs import Graph, generators_in, replaced, with_parents
 from privsample_ppl.compiling.tracing import is_concrete
 
 
@@ -122,7 +122,12 @@ class Likelihood:
     def _value(self, variable: Any, model: pm.Model, containers: dict[Any, Any]) -> Variable:
         """An observed variable's value as an expression of the data. A constant becomes data."""
         value, name = model.rvs_to_values[variable], variable.name
-        self._outcomes[name] = {each.name for each in ancestors([value]) if each in containers}
+        if generators_in([value]):
+            raise ValueError(
+                f"Expected fixed data at {name!r}; got a random minibatch, which makes the density "
+                "random. Observe all rows."
+            )
+        self._outcomes[name] = {each.name for each in containers if each in ancestors([value])}
         if not self._outcomes[name]:
             self._outcomes[name] = {name}
             self.data[name] = np.array(pm.pytensorf.constant_fold([value])[0])
@@ -137,7 +142,7 @@ class Likelihood:
 
     def _lengths(self, model: pm.Model) -> dict[Variable, Variable]:
         """The length of each named axis that data have, as `pm.set_data` would resize it."""
-        lengths = {}
+        lengths: dict[Variable, Variable] = {}
         for name, new in self._inputs.items():
             for axis, dim in enumerate(model.named_vars_to_dims.get(name, ())[: new.ndim]):
                 if dim in model.dim_lengths:

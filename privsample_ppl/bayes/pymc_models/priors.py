@@ -81,8 +81,10 @@ class _Translator:
     def prior(self, variable: Any, transform: Any) -> SitePrior:
         kind = type(variable.owner.op).__name__
         if _confines(transform, kind):
-            reason = f"its {transform.name} transform confines it, which its draws ignore"
-            return SitePrior(self._by_graphs(variable, transform, None), reason)
+            return SitePrior(
+                self._by_graphs(variable, transform, None),
+                f"its {transform.name} transform confines it, which its draws ignore",
+            )
         if family := self._family(variable):
             return SitePrior(lambda sites: _expanded(family(sites), self._shape))
         quantile = self._quantile(variable)
