@@ -111,13 +111,9 @@ def jax_interface() -> Any:
 
 
 def _in_jax(inputs: Sequence[Variable], outputs: Sequence[Variable]) -> Callable[..., Any]:
-    # A generator is left where a density asks for a random variable's shape. PyTensor works that
-    # out without it, so an input that is never read can stand in.
-    unread = {each: each.type() for each in generators_in(outputs)}
     convert = jax_interface().get_jaxified_graph
     with jax.ensure_compile_time_eval():
-        function = convert(inputs=[*unread.values(), *inputs], outputs=replaced(outputs, unread))
-    return functools.partial(function, *[None] * len(unread))
+        return convert(inputs=list(inputs), outputs=list(outputs))
 
 
 def _in_precision(value: Any, variable: Any) -> Any:

@@ -36,7 +36,7 @@ class Likelihood:
         sites = {each: each.type() for each in model.free_RVs}
         parents = sites | containers | values | self._lengths(model)
         inputs = {each.name: new for each, new in sites.items()} | self._inputs
-        variables = [_resized(with_parents(each, parents), values[each]) for each in values]
+        variables = [with_parents(_resized(each, values[each]), parents) for each in values]
         log_probs = [
             pm.logp(variable, value, warn_rvs=False)
             for variable, value in zip(variables, values.values(), strict=True)
