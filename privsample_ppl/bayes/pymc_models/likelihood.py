@@ -14,7 +14,7 @@ from privsample_ppl.bayes.pymc_models.graphs import Graph, generators_in, replac
 from privsample_ppl.compiling.tracing import is_concrete
 
 
-class Likelihood:
+class ObservedTerms:
     """All that a PyMC model says of its data. Nothing of its priors enters this.
 
     The data are its `pm.Data` containers, and the values of observed variables that have none.

@@ -15,7 +15,7 @@ from pytensor.graph import ancestors
 from privsample_ppl.bayes.model import Draws, Model
 from privsample_ppl.bayes.pymc_models import bambi_models
 from privsample_ppl.bayes.pymc_models.graphs import jax_interface
-from privsample_ppl.bayes.pymc_models.likelihood import Likelihood
+from privsample_ppl.bayes.pymc_models.likelihood import ObservedTerms
 from privsample_ppl.bayes.pymc_models.priors import priors_of
 from privsample_ppl.errors import UtilityWarning, warn
 
@@ -23,7 +23,9 @@ from privsample_ppl.errors import UtilityWarning, warn
 class PrivateLikelihood:
     """The likelihood of a second model, with the centring of its intercepts."""
 
-    def __init__(self, likelihood: Likelihood, centrings: dict[str, bambi_models.Centring]) -> None:
+    def __init__(
+        self, likelihood: ObservedTerms, centrings: dict[str, bambi_models.Centring]
+    ) -> None:
         self.likelihood, self.centrings = likelihood, centrings
 
 
@@ -42,7 +44,7 @@ class PyMCModel(Model):
         model = bambi_models.pymc_model_of(public_model)
         self._centrings = bambi_models.centrings_of(public_model)
         self._layout = _layout_of(model)
-        self._priors, self._likelihood = priors_of(model), Likelihood(model)
+        self._priors, self._likelihood = priors_of(model), ObservedTerms(model)
         self._read_by_row = _containers_read_by_row(model, self._layout)
         super().__init__(self._function, dict(self._likelihood.data))
 
@@ -134,7 +136,7 @@ class PyMCModel(Model):
                 "Expected both models as Bambi's own objects; got the PyMC model inside one. Bambi "
                 "centres its predictors on its data, so the two intercepts would differ in meaning."
             )
-        return PrivateLikelihood(Likelihood(model), centrings)
+        return PrivateLikelihood(ObservedTerms(model), centrings)
 
 
 def _layout_of(model: pm.Model) -> _Layout:
