@@ -24,7 +24,7 @@ _FIRST_SWEEPS = 30  # These start from independent columns.
 _MAX_PUBLIC = 1000  # More public rows than this make a model of them no better.
 
 
-class Particles(NamedTuple):
+class WeightedRows(NamedTuple):
     """Weighted rows, in random order, as cells and as states."""
 
     rows: NDArray
@@ -49,7 +49,7 @@ class ReferenceBase:
         states = self._binning.states(self._rows[:_FIRST_ROWS])
         self.terms = Terms.around(effects, states, space.public_clients)
 
-    def particles(self, model: LogLinear, count: int, before: Particles | None) -> Particles:
+    def particles(self, model: LogLinear, count: int, before: WeightedRows | None) -> WeightedRows:
         """`count` rows that weigh about the same under the model."""
         self._offer(count)
         states = self._binning.states(self._rows)
@@ -62,7 +62,7 @@ class ReferenceBase:
         threshold = np.partition(priorities, -count - 1)[-count - 1]
         chosen = np.flatnonzero(priorities > threshold)
         weights = wanted[chosen] * np.maximum(1, threshold / chances[chosen])
-        return Particles(self._rows[chosen], states[chosen], weights / weights.sum())
+        return WeightedRows(self._rows[chosen], states[chosen], weights / weights.sum())
 
     def _offer(self, count: int) -> None:
         wanted = max(2 * count, min(_OFFERS * count, _MAX_CELLS // self._rows.shape[1]))
@@ -97,7 +97,7 @@ class FlatBase:
             self.terms = Terms.around(effects, states, min(len(public), _MAX_PUBLIC), model)
         self._first = states
 
-    def particles(self, model: LogLinear, count: int, before: Particles | None) -> Particles:
+    def particles(self, model: LogLinear, count: int, before: WeightedRows | None) -> WeightedRows:
         """`count` rows of the model, made from weighted ones that stand for it already."""
         if before is None:
             states = np.resize(self._first, (count, self._first.shape[1]))
@@ -105,7 +105,7 @@ class FlatBase:
             states = before.states[self._random.permutation(evenly(before.weights, count))]
         states = model.swept(states, _SWEEPS, self._random)
         rows = self._space.cells(states, self._random)
-        return Particles(rows, states, np.full(count, 1 / count))
+        return WeightedRows(rows, states, np.full(count, 1 / count))
 
 
 def _filled(public: NDArray, flat: NDArray, random: np.random.Generator) -> NDArray:

@@ -10,7 +10,7 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.typing import NDArray
 
-from privsample_ppl.population.bases import FlatBase, Particles, ReferenceBase
+from privsample_ppl.population.bases import FlatBase, WeightedRows, ReferenceBase
 from privsample_ppl.population.polls import Poll, PooledLaw
 from privsample_ppl.population.priors import WeightPrior, carried, inverse_factor
 from privsample_ppl.population.space import Space, evenly
@@ -73,7 +73,7 @@ def fit_population(
     report("last fit")
     search.settle(search.rows_needed(), _PAIRS, max_stages=2)
     report("intervals")
-    parts = search.tilt, search.terms, search.theta, search.prior, search.particles
+    parts = search.tilt, search.terms, search.prior, search.particles
     return search.fit(errors_of_fit(*parts, search.linearised, num_samples))
 
 
@@ -154,5 +154,5 @@ class _Search:
         evidence = residuals @ linearised.responses + information @ self.theta
         self.prior = self.prior.learned(self.terms, information, evidence, 3)
         self.theta = self.tilt.mode(self.theta, information, self.prior.variances)
-        self.particles = Particles(*self.particles[:2], self.tilt.weights(self.theta))
+        self.particles = WeightedRows(*self.particles[:2], self.tilt.weights(self.theta))
         self._information = information

@@ -62,14 +62,22 @@ class Kernel:
 
     def positions(self, rows: NDArray, band: Band) -> NDArray:
         """For each row, each candidate's position in the band: 0 at the bottom and 1 at the top."""
+        positions = np.zeros((len(rows), len(self.candidates)))
+        own, top, heights = self._tops(self.coordinates(rows), band)
+        positions[own, top] = heights
+        return positions
+
+    def _tops(self, vectors: NDArray, band: Band) -> tuple[NDArray, NDArray, NDArray]:
+        """The row, the candidate and the position of each entry that is not at the bottom."""
         slopes, offsets = self._scoring
-        scores = self.coordinates(rows) @ slopes + offsets
+        scores = vectors @ slopes
+        scores += offsets
         part, whole = math.modf(band.alpha * len(offsets))
         last = len(offsets) - 1 - int(whole)
-        edge = np.partition(scores, last, axis=1)[:, last, None]
-        positions = (scores > edge).astype(float)
-        positions[scores == edge] = part
-        return positions
+        edges = np.partition(scores, last, axis=1)[:, last]
+        entries = np.flatnonzero(scores >= edges[:, None])
+        own, top = np.divmod(entries, len(offsets))
+        return own, top, np.where(scores.ravel()[entries] > edges[own], 1.0, part)
 
     def completed(self, rows: NDArray, draws: NDArray) -> NDArray:
         """The rows, each with its gaps filled from a near candidate that its uniform draw picks.
@@ -119,15 +127,15 @@ class Kernel:
 
         count, blocks = len(self.candidates), []
         firsts, _ = self.match(self.candidates)
-        merging = csr_array((np.ones(count), (np.arange(count), firsts)), (count, count))
-        for block in np.array_split(rows, math.ceil(len(rows) * count / _BLOCK)):
-            positions = self.positions(block, band)
-            own, top = np.divmod(np.flatnonzero(positions > 0), count)
-            entries = positions[own, top], (own.astype(np.int32), top.astype(np.int32))
-            blocks.append(csr_array(entries, positions.shape))
-        outcomes, repeats = np.unique(firsts, return_counts=True)
-        tops = vstack(blocks) @ merging[:, outcomes] * ((1 - band.lower) / (band.alpha * count))
-        return ReleaseLaw(outcomes, band.lower * repeats / count, tops)
+        outcomes, outcome_of, repeats = np.unique(firsts, return_inverse=True, return_counts=True)
+        for block in np.array_split(self.coordinates(rows), math.ceil(len(rows) * count / _BLOCK)):
+            own, top, positions = self._tops(block, band)
+            chances = positions * ((1 - band.lower) / (band.alpha * count))
+            starts = own.searchsorted(np.arange(len(block) + 1)).astype(np.int32)
+            # Equal candidates give several entries for one outcome, and those add up.
+            entries = chances, outcome_of[top].astype(np.int32), starts
+            blocks.append(csr_array(entries, (len(block), len(outcomes))))
+        return ReleaseLaw(outcomes, band.lower * repeats / count, vstack(blocks))
 
 
 @dataclass(frozen=True, eq=False)

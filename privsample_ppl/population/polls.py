@@ -53,7 +53,7 @@ class PooledLaw:
             law = poll.law(rows)
             counts.append(np.asarray(poll.counts, float)[law.outcomes])
             floors.append(law.floors)
-            tops = law.tops.astype(np.float32)
+            tops = law.tops.astype(np.float32, copy=False)
             self._tops.append(tops.toarray() if tops.nnz > _DENSE * np.prod(tops.shape) else tops)
         sizes = [len(each) for each in counts]
         self._ends = np.cumsum(sizes)[:-1]

@@ -4,7 +4,7 @@ A weight is normal, with a variance that is the product of three things: its ter
 that its group shares, and a log-normal factor of its own. The last makes the prior sparse: most
 weights are small, and a few are large.
 
-The groups' scales, and those of whole kinds of terms, are fitted by MacKay's updates (1992). Each
+The groups' scales are learned from the marginal likelihood (MacKay, 1992). Each
 term's own factor is averaged over, given what the answers say of that term when all others are
 free, as in expectation propagation (Minka, 2001).
 """
@@ -18,9 +18,11 @@ from scipy.special import softmax
 
 from privsample_ppl.population.terms import Terms
 
-_CONVICTION = 2.0  # A scale is held to the one above it as if by so many well-measured weights.
-_SPARSITY = 1.5  # the standard deviation of the log of a term's own factor, whose mean is 1
-_NODES = np.linspace(-3, 6, 19)  # standard normal points, at which that factor is evaluated
+# The standard deviations of the parts of a log-variance. One of 1 is a factor of 1.6 in a weight.
+_KIND_SPREAD, _COLUMN_SPREAD, _GROUP_SPREAD = 1.0, 1.0, 1.0
+_SPARSITY = 1.5  # that of a term's own part
+_MAX_STEP = 1.5  # of a log-scale in one update
+_NODES = np.linspace(-3, 6, 19)  # standard normal points, at which a term's own part is evaluated
 _FACTORS = np.exp(_SPARSITY * _NODES - _SPARSITY**2 / 2)
 
 
@@ -60,7 +62,7 @@ class WeightPrior:
         self, terms: Terms, information: NDArray, evidence: NDArray, num_updates: int
     ) -> "WeightPrior":
         """The prior, given the log-likelihood evidence·θ − θ·information·θ/2."""
-        prior, (kinds, groups) = self, _labels(terms)
+        prior, groups = self, _Groups(terms)
         for _ in range(num_updates):
             precisions, pulls = _alone(information, evidence, prior.variances)
             # Each row holds one term's possible variances, and what would follow from each.
@@ -72,15 +74,16 @@ class WeightPrior:
             def averaged(values: NDArray, chances: NDArray = chances) -> NDArray:
                 return (chances * values).sum(axis=1)
 
-            squares = averaged(means**2 / _FACTORS) / terms.variances
             measured = averaged(1 - left)
-            of_kind = _updated(np.ones(len(terms)), kinds, squares, measured)
+            slopes = (averaged(means**2 / variances) - measured) / 2
+            # If the terms were unrelated, the power would be 2. With overlapping ones it nears 1.
+            scales = groups.updated(prior.scales, slopes, measured**1.5 / 2)
             is_pair = terms.kinds == "pair"
             prior = WeightPrior(
-                scales=_updated(of_kind, groups, squares, measured),
+                scales=scales,
                 variances=averaged(variances * left) / averaged(left),
                 wavering=averaged((means - averaged(means)[:, None]) ** 2),
-                pair_scale=float(np.median(of_kind[is_pair])) if is_pair.any() else 1.0,
+                pair_scale=float(np.median(scales[is_pair])) if is_pair.any() else 1.0,
             )
         return prior
 
@@ -107,16 +110,33 @@ def _alone(information: NDArray, evidence: NDArray, variances: NDArray) -> tuple
     return np.maximum(1 / spreads - 1 / variances, 0), factor @ (evidence @ factor) / spreads
 
 
-def _labels(terms: Terms) -> tuple[NDArray, NDArray]:
-    """The number of each term's kind, and of its group: that kind in one column or pair."""
-    kinds = np.unique(terms.kinds, return_inverse=True)[1]
-    # Products of two scores, of a score and a level, and of two levels are three kinds.
-    is_score = terms.effects.kinds[terms.effects.factors] == "shift"
-    kinds = 3 * kinds + np.r_[np.zeros(terms.num_fixed, int), is_score[terms.pairs].sum(axis=1)]
-    return kinds, np.unique(np.c_[kinds, terms.columns], axis=0, return_inverse=True)[1].ravel()
+class _Groups:
+    """The terms of one kind in one column, or in one pair of columns, share a scale.
 
+    Its log is a sum of normal parts: one for the kind, one for each column of a pair, since some
+    columns go with many others and some with none, and one of the group's own.
+    """
 
-def _updated(above: NDArray, labels: NDArray, squares: NDArray, measured: NDArray) -> NDArray:
-    """For each term, the mean square of the measured weights with its label, held to `above`."""
-    total, count = (np.bincount(labels, each)[labels] for each in (squares, measured))
-    return (_CONVICTION * above + total) / (_CONVICTION + count)
+    def __init__(self, terms: Terms) -> None:
+        kinds = np.unique(terms.kinds, return_inverse=True)[1]
+        # Products of two scores, of a score and a level, and of two levels are three kinds.
+        is_score = terms.effects.kinds[terms.effects.factors] == "shift"
+        num_scores = np.r_[np.zeros(terms.num_fixed, int), is_score[terms.pairs].sum(axis=1)]
+        keys = np.c_[3 * kinds + num_scores, terms.columns]
+        keys, labels = np.unique(keys, axis=0, return_inverse=True)
+        self._labels, is_pair = labels.ravel(), keys[:, 1] != keys[:, 2]
+        of_kinds = np.equal.outer(keys[:, 0], np.unique(keys[:, 0]))
+        of_columns = np.equal.outer(keys[:, 1:], np.unique(keys[is_pair, 1:])).any(axis=1)
+        self._shared = np.c_[_KIND_SPREAD * of_kinds, _COLUMN_SPREAD * of_columns * is_pair[:, None]]
+
+    def updated(self, scales: NDArray, slopes: NDArray, curvatures: NDArray) -> NDArray:
+        """A Newton step, from the marginal likelihood's derivatives in the terms' log-scales."""
+        labels, shared, own = self._labels, self._shared, _GROUP_SPREAD**2
+        slope, curvature = np.bincount(labels, slopes), np.bincount(labels, curvatures)
+        curvature = np.maximum(curvature, np.abs(slope) / _MAX_STEP) + 1e-9
+        # Each group gives a noisy reading of its log-scale, as in a linear mixed model.
+        readings = np.bincount(labels, np.log(scales)) / np.bincount(labels) + slope / curvature
+        precisions = 1 / (own + 1 / curvature)
+        covariance = np.linalg.inv(shared.T * precisions @ shared + np.eye(shared.shape[1]))
+        common = shared @ covariance @ (shared.T @ (precisions * readings))
+        return np.exp(common + own * precisions * (readings - common))[labels]

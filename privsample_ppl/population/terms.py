@@ -155,17 +155,18 @@ class Terms:
         return np.outer(*[self.scatters[self.effects.factors]] * 2)
 
     @cached_property
+    def _pair_shapes(self) -> NDArray:
+        owners, scales = self.effects.owners[self.effects.factors], self.effects.pair_scales
+        return np.outer(scales, scales) ** 2 * np.not_equal.outer(owners, owners)
+
+    @cached_property
     def pair_variances(self) -> NDArray:
         """For each two factors, the default variance of their product's weight."""
-        owners, scales = self.effects.owners[self.effects.factors], self.effects.pair_scales
-        shape = np.outer(scales, scales) ** 2 * np.not_equal.outer(owners, owners)
-        flat = flat_pair_variance(self.effects) * shape
         if not self.public_clients:
-            return flat
+            return flat_pair_variance(self.effects) * self._pair_shapes
         # However many the pairs, together they change a row's weight by a factor of about e.
-        variances = _VARIANCES["pair"][False] * shape
-        variances /= max(1, (variances * self._pair_scatters).sum() / 2)
-        return variances + self._left_unknown(flat, self._pair_scatters)
+        variances = _VARIANCES["pair"][False] * self._pair_shapes
+        return variances / max(1, (variances * self._pair_scatters).sum() / 2)
 
     @cached_property
     def kinds(self) -> NDArray:
@@ -197,6 +198,21 @@ class Terms:
             noise = (kinds != "shape") * self._left_unknown(fixed, scatters)
             fixed = default_variances(kinds, is_flat=False) + noise
         return np.r_[fixed, self.pair_variances[tuple(self.pairs.T)]]
+
+    @cached_property
+    def public_errors(self) -> NDArray:
+        """The variance of each weight that comes from the errors of a model of the public rows.
+
+        Such a model leaves out a dependence that could be chance. So its error in a pair can be as
+        large as the threshold of significance, which is log n times the sampling variance.
+        """
+        errors = np.zeros(len(self))
+        if self.public_clients:
+            first, second = self.pairs.T
+            flat = flat_pair_variance(self.effects) * self._pair_shapes[first, second]
+            scatters = self._pair_scatters[first, second] / max(1, np.log(self.public_clients) / 2)
+            errors[self.num_fixed :] = self._left_unknown(flat, scatters)
+        return errors
 
     def _left_unknown(self, variances: NDArray, scatters: NDArray) -> NDArray:
         """What the public rows leave of weights' variances, even if they are a fair sample."""

@@ -1,26 +1,26 @@
 """How far a fit may be from the population, as draws of the error of each row's weight.
 
-There are four sources: θ's posterior, by Laplace's approximation; the prior's own uncertainty; the
-products that were left out; and all that no term expresses, with the noise of having few rows.
-The last two also move the answers, and so θ, and the draws follow that through.
+One part is θ's posterior, by Laplace's approximation, with the prior's own uncertainty. The other
+is all that the terms cannot express. That also moves the answers, and so θ, and the draws follow
+it through.
 """
 
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 
-from privsample_ppl.population.bases import Particles
+from privsample_ppl.population import omissions
+from privsample_ppl.population.bases import WeightedRows
 from privsample_ppl.population.priors import WeightPrior, inverse_factor
 from privsample_ppl.population.terms import Terms
 from privsample_ppl.population.tilt import Linearised, Tilt
 
 NUM_DRAWS = 800
 
-# Beyond its terms, a population is taken to differ from the fit as a sample of the public clients
-# would, or without any as a sample of this size. A worse fit to the answers raises that.
-_UNEXPRESSED = 10_000
 _SIMULATED = 200  # draws that are followed through the answers; each is used with several of θ's
+_MAX_UNEXPRESSED = 4.0  # the largest variance of a row's log-weight that a misfit is put down to
 
 
 @dataclass(frozen=True, eq=False)
@@ -40,12 +40,23 @@ class Errors:
     drifts: NDArray
 
 
+class _Leftover(NamedTuple):
+    """What a new fit would leave of random changes to the population, one column a draw."""
+
+    in_weights: NDArray
+    in_counts: NDArray
+
+    @property
+    def chi_square(self) -> float:
+        """What it adds to Pearson's statistic, on average."""
+        return float((self.in_counts**2).sum(dtype=float)) / _SIMULATED + 1e-9
+
+
 def errors_of_fit(
     tilt: Tilt,
     terms: Terms,
-    theta: NDArray,
     prior: WeightPrior,
-    particles: Particles,
+    particles: WeightedRows,
     linearised: Linearised,
     num_samples: int,
 ) -> Errors:
@@ -55,78 +66,61 @@ def errors_of_fit(
     expected, factor = law.expected(weights), inverse_factor(information, prior.variances)
     covariance = factor @ factor.T
 
-    def uncorrected(changes: NDArray) -> tuple[NDArray, NDArray]:
-        """What a new fit would leave of these changes to the weights, in them and in the counts."""
+    def leftover(changes: NDArray) -> _Leftover:
         seen = law.changes(changes, expected)
         shifts = (covariance @ (responses.T @ seen)).astype(np.float32)
-        return changes - moves @ shifts, seen - responses @ shifts
+        return _Leftover(changes - moves @ shifts, seen - responses @ shifts)
 
-    like = _UNEXPRESSED if terms.head_start or not terms.public_clients else terms.public_clients
-    missed, misses = uncorrected(_noise(weights, weights**2 + weights / like, _SIMULATED, random))
-    left_out, further = uncorrected(_left_out_products(terms, prior, particles, tilt, random))
+    # The rows are a sample of the model. A reference's detail is that of a sample of clients.
+    has_reference = terms.public_clients and terms.head_start is None
+    variances = weights**2 + (weights / terms.public_clients if has_reference else 0)
+    sampling = leftover(omissions.independent(weights, variances, _SIMULATED, random))
+    pairs = leftover(omissions.pairs(terms, prior.pair_scale, particles, tilt.values, _SIMULATED, random))
+    triples = leftover(omissions.triples(terms, particles, _SIMULATED, random))
 
+    # Whatever misfit the rows' noise and the omitted pairs do not explain is put down to triples
+    # of columns. Of all that the terms omit, those are the most easily mistaken for terms.
     residuals = law.residuals(weights)
-    allowed, explained = (
-        float((each**2).sum(dtype=float)) / _SIMULATED for each in (misses, further)
-    )
-    num_fitted = np.sum(covariance * information)
-    excess = residuals @ residuals - (len(expected) - num_fitted) - explained
+    usual = len(expected)
+    excess = residuals @ residuals - usual + np.sum(covariance * information) - pairs.chi_square
     noise = np.sqrt(2 * len(expected) + (1 / expected).sum()) * num_samples
-    misfit = (excess - 2 * allowed) / (noise + (allowed + explained) / 4 * num_samples)
-    growth = np.float32(np.sqrt(np.clip((excess - 2 * noise) / max(allowed, 1e-9), 1, like / 30)))
+    unexplained = excess - sampling.chi_square * (weights @ weights) / variances.sum()
+    size = np.sqrt(np.clip(unexplained / triples.chi_square, 0, _MAX_UNEXPRESSED), dtype=np.float32)
+    allowed = 2 * sampling.chi_square + min(1, size**2) * triples.chi_square * (not has_reference)
+    misfit = (excess - allowed) / (noise + (allowed / 2 + pairs.chi_square) / 4 * num_samples)
+    global DEBUG
+    DEBUG = np.round([excess, noise, unexplained, sampling.chi_square, pairs.chi_square, triples.chi_square, size**2], 2).tolist()
+    missed = _Leftover(*(a + b + size * c for a, b, c in zip(sampling, pairs, triples, strict=True)))
 
-    steps = factor @ random.standard_normal((len(theta), NUM_DRAWS))
-    # A weight that wavers takes the others along, as their posterior regression on it says.
-    wavering = np.sqrt(prior.wavering) / np.diag(covariance)
-    steps += covariance @ (wavering[:, None] * random.standard_normal(steps.shape))
-    draws = moves @ steps.astype(np.float32)
-    draws += np.tile(growth * missed + left_out, NUM_DRAWS // _SIMULATED)
+    draws = moves @ _errors_of_theta(terms, prior, factor, covariance, random).astype(np.float32)
+    draws += np.tile(missed.in_weights, NUM_DRAWS // _SIMULATED)
     if num_samples > 1:  # At worst, all of a client's samples come from equal rows.
-        draws += _noise(weights, weights * (num_samples - 1) / law.counts.sum(), NUM_DRAWS, random)
+        variances = weights * (num_samples - 1) / law.counts.sum()
+        draws += omissions.independent(weights, variances, NUM_DRAWS, random)
 
-    drifts = np.zeros(len(terms.effects.tables))
-    rounds = np.unique(law.rounds)
+    drifts, rounds = np.zeros(len(terms.effects.tables)), np.unique(law.rounds)
     for round in rounds if len(rounds) > 1 else ():
         own = responses[:, terms.is_main] * (law.rounds == round)[:, None]
-        scores = _departures(own, responses, factor, residuals, growth * misses + further)
+        scores = _departures(own, responses, factor, residuals, missed.in_counts)
         np.maximum.at(drifts, terms.columns[terms.is_main, 0], scores / np.sqrt(num_samples))
     return Errors(draws, float(misfit), _unresolved(terms, tilt, linearised), drifts)
 
 
-def _noise(
-    weights: NDArray, variances: NDArray, count: int, random: np.random.Generator
+def _errors_of_theta(
+    terms: Terms,
+    prior: WeightPrior,
+    factor: NDArray,
+    covariance: NDArray,
+    random: np.random.Generator,
 ) -> NDArray:
-    """Independent changes to the weights, less their sum."""
-    draws = random.standard_normal((len(weights), count), np.float32)
-    draws *= np.sqrt(variances).astype(np.float32)[:, None]
-    draws -= np.outer(weights.astype(np.float32), draws.sum(axis=0))
-    return draws
-
-
-def _left_out_products(
-    terms: Terms, prior: WeightPrior, particles: Particles, tilt: Tilt, random: np.random.Generator
-) -> NDArray:
-    """Changes to the weights, as the products that are no terms would make them under the prior.
-
-    The product of two random sums of factors gives every pair of factors an uncorrelated weight.
-    Those that are terms, and those within a column, are then taken out.
-    """
-    effects, weights = terms.effects, particles.weights.astype(np.float32)
-    shape = np.outer(effects.pair_scales, effects.pair_scales) ** 2
-    variance = prior.pair_scale * np.max(terms.pair_variances / shape, initial=0)
-    sizes = (variance / 2) ** 0.25 * effects.pair_scales[:, None]
-    one, other = (sizes * random.standard_normal((2, len(sizes), _SIMULATED))).astype(np.float32)
-    factors = effects.factor_values(particles.states).T - terms.centres[effects.factors]
-    factors, (first, second) = factors.astype(np.float32), terms.pairs.T
-    logs = (factors @ one) * (factors @ other)
-    logs -= tilt.values[:, terms.num_fixed :] @ (
-        one[first] * other[second] + one[second] * other[first]
-    )
-    for column, table in enumerate(effects.factor_tables):
-        own = effects.owners[effects.factors] == column
-        centred = table - terms.centres[effects.factors[own]].astype(np.float32)
-        logs -= ((centred @ one[own]) * (centred @ other[own]))[particles.states[:, column]]
-    return weights[:, None] * (logs - weights @ logs)
+    """Draws from Laplace's approximation, widened by two doubts about the prior."""
+    # A weight that wavers takes the others along, as their posterior regression on it says.
+    wavering = prior.wavering / np.diag(covariance) ** 2
+    # Answers that cannot see a weight are no proof that the public rows got it right. So its error
+    # is that of shrinking a weight as large as those rows' own error, where that is the larger.
+    shrinking = np.maximum(terms.public_errors - prior.variances, 0) / prior.variances**2
+    plain, further = random.standard_normal((2, len(factor), NUM_DRAWS))
+    return factor @ plain + covariance @ (np.sqrt(wavering + shrinking)[:, None] * further)
 
 
 def _departures(
