@@ -10,7 +10,7 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.typing import NDArray
 
-from privsample_ppl.population.bases import FlatBase, WeightedRows, ReferenceBase
+from privsample_ppl.population.bases import FlatBase, ReferenceBase, WeightedRows
 from privsample_ppl.population.polls import Poll, PooledLaw
 from privsample_ppl.population.priors import WeightPrior, carried, inverse_factor
 from privsample_ppl.population.space import Space, evenly
@@ -124,25 +124,25 @@ class _Search:
 
     def _begin_stage(self, num_rows: int, num_pairs: int) -> None:
         """Draw rows for the model so far, and choose the products that the answers call for."""
-        old, theta, is_first = self.terms, self.theta, self._information is None
+        old, model, is_first = self.terms, self.terms.model(self.theta), self._information is None
         if not is_first or num_rows != len(self.particles.rows):
-            self.particles = self._base.particles(old.model(theta), num_rows, self.particles)
+            self.particles = self._base.particles(model, num_rows, self.particles)
         rows, states, weights = self.particles
         if not is_first:
             del self.tilt, self.linearised  # Two stages' arrays need not be held at once.
         law = PooledLaw(self.polls, rows)
-        if self._is_flat:
-            old, theta = old.recentred(theta, states, weights)
+        new = old.recentred(states) if self._is_flat else old
         # A product that is left out would get about its prior's variance times its gradient.
-        factors = old.effects.factor_values(states) - old.centres[old.effects.factors, None]
+        factors = new.effects.factor_values(states) - new.centres[new.effects.factors, None]
         slopes = (factors * law.log_likelihood(weights)[1]) @ factors.T
-        guesses = np.minimum(np.abs(self.prior.pair_scale * old.pair_variances * slopes), 1)
-        held = 2 * np.abs(old.as_matrix(theta[old.num_fixed :]))
-        new = old.with_pairs(num_pairs, np.maximum(guesses, held) ** 2)
-        self.terms, self.prior = new, self.prior.carried(old, new)
-        self.theta = carried(theta, old, new, np.zeros(len(new)))
+        guesses = np.minimum(np.abs(self.prior.pair_scale * new.pair_variances * slopes), 1)
+        held = 2 * np.abs(old.as_matrix(self.theta[old.num_fixed :]))
+        new = new.with_pairs(num_pairs, np.maximum(guesses, held) ** 2)
+        self.prior = self.prior.carried(old, new)
+        self.theta = carried(self.theta, old, new, np.zeros(len(new)))
+        self.terms = new = new.balanced(states, self.theta, model) if self._is_flat else new
         # The rows were drawn with the products that are now dropped, whose part must be undone.
-        logs = new.model(self.theta)(states) - old.model(theta)(states)
+        logs = new.model(self.theta)(states) - model(states)
         weights = weights * np.exp(logs - logs.max())
         self.tilt = Tilt(law, new(states), weights / weights.sum(), self.theta)
 

@@ -20,7 +20,14 @@ def independent(weights: NDArray, variances: NDArray, count: int, random: Genera
     return draws
 
 
-def pairs(terms: Terms, scale: float, particles: WeightedRows, values: NDArray, count: int, random: Generator) -> NDArray:
+def pairs(
+    terms: Terms,
+    scale: float,
+    particles: WeightedRows,
+    values: NDArray,
+    count: int,
+    random: Generator,
+) -> NDArray:
     """The changes that the products which are no terms would make, under `scale` times the prior.
 
     `values` holds the terms of each row.

@@ -127,7 +127,9 @@ class _Groups:
         self._labels, is_pair = labels.ravel(), keys[:, 1] != keys[:, 2]
         of_kinds = np.equal.outer(keys[:, 0], np.unique(keys[:, 0]))
         of_columns = np.equal.outer(keys[:, 1:], np.unique(keys[is_pair, 1:])).any(axis=1)
-        self._shared = np.c_[_KIND_SPREAD * of_kinds, _COLUMN_SPREAD * of_columns * is_pair[:, None]]
+        self._shared = np.c_[
+            _KIND_SPREAD * of_kinds, _COLUMN_SPREAD * of_columns * is_pair[:, None]
+        ]
 
     def updated(self, scales: NDArray, slopes: NDArray, curvatures: NDArray) -> NDArray:
         """A Newton step, from the marginal likelihood's derivatives in the terms' log-scales."""

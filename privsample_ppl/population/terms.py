@@ -26,6 +26,7 @@ _VARIANCES = {
     "head start": (0.25, 0.25),  # all that public rows say of single columns, or of pairs
 }
 _PARTNERS = 12  # In a wider table, each column is taken to depend on about so many others.
+_BALANCE_RIDGE = 2.0  # rows. It keeps the regression off effects that hardly any row has.
 _MAX_AXES = 200
 _AXIS_RIDGE = 0.01  # Thinner axes than this show little but the width of the bins.
 
@@ -51,6 +52,8 @@ class Terms:
         pairs: For each product, the indices of its two factors among `effects.factors`.
         public_clients: How many clients the base or the head start was learned from, or 0.
         head_start: A model of the public rows, which is added to a flat base.
+        balance: For each product (across), the effects that are taken off it. See `balanced`.
+        offset: Weights of the effects that belong to the base, and not to θ.
     """
 
     effects: Effects
@@ -60,6 +63,8 @@ class Terms:
     pairs: NDArray
     public_clients: int
     head_start: LogLinear | None = None
+    balance: NDArray | None = None
+    offset: NDArray | float = 0.0
 
     @classmethod
     def around(
@@ -105,6 +110,8 @@ class Terms:
         for start in range(0, len(states), 512):  # Blocks of this size stay in the cache.
             block, (first, second) = factors[start : start + 512], self.pairs.T
             values[start : start + 512, self.num_fixed :] = block[:, first] * block[:, second]
+        if self.balance is not None:
+            values[:, self.num_fixed :] -= effects.T @ self.balance.astype(np.float32)
         return values
 
     def model(self, theta: NDArray) -> LogLinear:
@@ -113,6 +120,8 @@ class Terms:
         mains = theta[:count] + self.sums @ theta[count : sum(self.sums.shape)]
         pairs = self.as_matrix(theta[self.num_fixed :])
         mains[factors] -= pairs @ self.centres[factors]
+        if self.balance is not None:
+            mains += self.offset - self.balance @ theta[self.num_fixed :]
         if (start := self.head_start) is not None:
             extra = theta[self.num_fixed - 1]
             mains += start.mains + extra * (start.mains - self.sums[:, 0])
@@ -125,18 +134,29 @@ class Terms:
         matrix[tuple(self.pairs.T)] = numbers
         return matrix + matrix.T
 
-    def recentred(
-        self, theta: NDArray, states: NDArray, weights: NDArray
-    ) -> tuple["Terms", NDArray]:
-        """The terms centred on these weighted rows, and the θ that gives the same model."""
-        values, factors = self.effects(states), self.effects.factors
-        centres = values @ weights
-        theta = theta.copy()
-        theta[factors] += (
-            self.as_matrix(theta[self.num_fixed :]) @ (centres - self.centres)[factors]
-        )
-        scatters = np.maximum(values**2 @ weights - centres**2, 0)
-        return replace(self, centres=centres, scatters=scatters), theta
+    def recentred(self, states: NDArray) -> "Terms":
+        """The terms, centred on these rows."""
+        values = self.effects(states).astype(float)
+        return replace(self, centres=values.mean(axis=1), scatters=values.var(axis=1))
+
+    def balanced(self, states: NDArray, theta: NDArray, model: LogLinear) -> "Terms":
+        """Terms whose products leave each column's own law as it is, near these rows of a model.
+
+        A strong product would spread its columns out, and their effects would have to undo that,
+        against their prior. So each product is taken less its regression on the effects. The
+        offset is then set so that `theta` still gives the model, less any dropped products.
+        """
+        plain = replace(self, balance=None)
+        values = plain(states)
+        effects = values[:, : len(self.centres)]
+        moments = (effects.T @ values).astype(float)
+        gram = moments[:, : len(self.centres)] + _BALANCE_RIDGE * np.eye(len(self.centres))
+        balance = np.linalg.solve(gram, moments[:, self.num_fixed :])
+        terms = replace(self, balance=balance, offset=0.0)
+        own, factors = terms.model(theta), self.effects.factors
+        offset = model.mains - own.mains
+        offset[factors] += (model.pairs - own.pairs) @ self.centres[factors]
+        return replace(terms, offset=offset)
 
     def with_pairs(self, count: int, evidence: NDArray | float = 0.0) -> "Terms":
         """The terms with the `count` products that are likely to matter most.
@@ -148,7 +168,7 @@ class Terms:
         pairs = np.argwhere(np.triu(self.pair_variances > 0))
         # Machines differ in the last digits, and must still agree when they tune a kernel.
         order = np.argsort(-np.log(sizes[tuple(pairs.T)] + 1e-30).round(2), kind="stable")
-        return replace(self, pairs=pairs[order[:count]])
+        return replace(self, pairs=pairs[order[:count]], balance=None)
 
     @cached_property
     def _pair_scatters(self) -> NDArray:

@@ -42,7 +42,10 @@ class Tilt:
 
     def __init__(self, law: PooledLaw, values: NDArray, weights: NDArray, origin: NDArray) -> None:
         self.law, self.values, self._origin = law, values, origin
-        self._logs, self._crowding = np.log(np.maximum(weights, 1e-300)), weights @ weights
+        self._first = np.maximum(weights, 1e-100)
+        self._logs = np.log(self._first)
+        # By chance alone, reweighting these rows can gain about this much for each unit of χ².
+        self._noise = law.counts.sum() * law.sharpness(weights) / len(weights)
 
     def weights(self, theta: NDArray) -> NDArray:
         """The weight of each row."""
@@ -50,8 +53,7 @@ class Tilt:
 
     def thinning(self, theta: NDArray) -> float:
         """How much of what these rows can bear θ uses. From 1 on, new rows are needed."""
-        weights = self.weights(theta)
-        return float(np.log(weights @ weights / self._crowding)) / _MAX_THINNING
+        return float(np.log(np.sum(self.weights(theta) ** 2 / self._first))) / _MAX_THINNING
 
     def slope(self, theta: NDArray) -> NDArray:
         """The gradient of the log-likelihood."""
@@ -80,11 +82,13 @@ class Tilt:
             theta = start + factor @ step
             weights = self.weights(theta)
             value, pulls = self.law.log_likelihood(weights)
-            crowding = weights @ weights
-            excess = max(0.0, np.log(crowding / self._crowding) - _MAX_THINNING)
-            pulls -= 4 * wall * excess * (weights**2 / crowding - weights)
+            squares = weights**2 / self._first
+            thinning = np.log(squares.sum())
+            excess = max(0.0, thinning - _MAX_THINNING)
+            value -= self._noise * thinning + wall * excess**2
+            pulls -= 2 * (self._noise + 2 * wall * excess) * (squares / squares.sum() - weights)
             slope = theta / variances - pulls.astype(np.float32) @ self.values
-            return theta**2 @ (0.5 / variances) - value + wall * excess**2, slope @ factor
+            return theta**2 @ (0.5 / variances) - value, slope @ factor
 
         options = {"maxiter": _MAX_STEPS, "maxfun": 2 * _MAX_STEPS, "gtol": 0.02, "ftol": 0}
         found = optimize.minimize(loss, 0 * start, jac=True, method="L-BFGS-B", options=options)

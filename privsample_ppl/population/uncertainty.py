@@ -10,6 +10,7 @@ from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
+from scipy.special import softmax
 
 from privsample_ppl.population import omissions
 from privsample_ppl.population.bases import WeightedRows
@@ -20,7 +21,7 @@ from privsample_ppl.population.tilt import Linearised, Tilt
 NUM_DRAWS = 800
 
 _SIMULATED = 200  # draws that are followed through the answers; each is used with several of θ's
-_MAX_UNEXPRESSED = 4.0  # the largest variance of a row's log-weight that a misfit is put down to
+_TRIPLES = 0.15  # the median variance of log-weights that triples of columns add, before answers
 
 
 @dataclass(frozen=True, eq=False)
@@ -75,22 +76,28 @@ def errors_of_fit(
     has_reference = terms.public_clients and terms.head_start is None
     variances = weights**2 + (weights / terms.public_clients if has_reference else 0)
     sampling = leftover(omissions.independent(weights, variances, _SIMULATED, random))
-    pairs = leftover(omissions.pairs(terms, prior.pair_scale, particles, tilt.values, _SIMULATED, random))
+    pairs = leftover(
+        omissions.pairs(terms, prior.pair_scale, particles, tilt.values, _SIMULATED, random)
+    )
     triples = leftover(omissions.triples(terms, particles, _SIMULATED, random))
 
     # Whatever misfit the rows' noise and the omitted pairs do not explain is put down to triples
     # of columns. Of all that the terms omit, those are the most easily mistaken for terms.
     residuals = law.residuals(weights)
-    usual = len(expected)
-    excess = residuals @ residuals - usual + np.sum(covariance * information) - pairs.chi_square
+    excess = (
+        residuals @ residuals - len(expected) + np.sum(covariance * information) - pairs.chi_square
+    )
     noise = np.sqrt(2 * len(expected) + (1 / expected).sum()) * num_samples
     unexplained = excess - sampling.chi_square * (weights @ weights) / variances.sum()
-    size = np.sqrt(np.clip(unexplained / triples.chi_square, 0, _MAX_UNEXPRESSED), dtype=np.float32)
+    typical = _TRIPLES * (np.sqrt(1000 / terms.public_clients) if has_reference else 1)
+    size = np.float32(
+        np.sqrt(_variance_of_triples(typical, unexplained, triples.chi_square, noise))
+    )
     allowed = 2 * sampling.chi_square + min(1, size**2) * triples.chi_square * (not has_reference)
     misfit = (excess - allowed) / (noise + (allowed / 2 + pairs.chi_square) / 4 * num_samples)
-    global DEBUG
-    DEBUG = np.round([excess, noise, unexplained, sampling.chi_square, pairs.chi_square, triples.chi_square, size**2], 2).tolist()
-    missed = _Leftover(*(a + b + size * c for a, b, c in zip(sampling, pairs, triples, strict=True)))
+    missed = _Leftover(
+        *(a + b + size * c for a, b, c in zip(sampling, pairs, triples, strict=True))
+    )
 
     draws = moves @ _errors_of_theta(terms, prior, factor, covariance, random).astype(np.float32)
     draws += np.tile(missed.in_weights, NUM_DRAWS // _SIMULATED)
@@ -104,6 +111,16 @@ def errors_of_fit(
         scores = _departures(own, responses, factor, residuals, missed.in_counts)
         np.maximum.at(drifts, terms.columns[terms.is_main, 0], scores / np.sqrt(num_samples))
     return Errors(draws, float(misfit), _unresolved(terms, tilt, linearised), drifts)
+
+
+def _variance_of_triples(typical: float, unexplained: float, unit: float, noise: float) -> float:
+    """Its posterior mean under a log-normal prior, if each unit of it adds `unit` to the misfit."""
+    nodes = np.linspace(-4, 3, 50)
+    variances = typical * np.exp(1.2 * nodes)
+    # The triples that a population has add more or less than such triples do on average.
+    spreads = np.hypot(noise, 0.3 * unit * variances)
+    logs = -(nodes**2 + ((unexplained - unit * variances) / spreads) ** 2) / 2 - np.log(spreads)
+    return float(softmax(logs) @ variances)
 
 
 def _errors_of_theta(
