@@ -11,6 +11,7 @@ import sqlalchemy as sql
 from numpy.typing import NDArray
 
 from privsample_ppl.studies.database import layout
+from privsample_ppl.studies.database.batching import GroupCommit
 from privsample_ppl.studies.database.connections import Database
 from privsample_ppl.studies.formats import (
     NOTES,
@@ -29,6 +30,9 @@ ROWS_AT_ONCE = 2000
 _DOUBLES = np.dtype("<f8")
 _COUNTED = {"preserve_rowcount": True}  # Else an insert's count of rows may be lost.
 _REASONS = ("malformed", "repeated", "foreign")
+_USE_UP = layout.invitations.delete().where(layout.invitations.c.hash == sql.bindparam("hash"))
+
+Admission = Literal["counted", "repeated", "uninvited"]
 
 
 class Arrival(NamedTuple):
@@ -53,6 +57,7 @@ class StudyStore:
         self._rounds: dict[int, RoundRecord] = {}
         self._indices: dict[str, int] = {}  # of each round, by its digest
         self._answer_insert = database.insert_new(layout.answers)
+        self._admissions: GroupCommit[tuple[Arrival, bytes | None], Admission] = GroupCommit()
 
     def header(self) -> StudyRecord | None:
         """What is fixed for the study, or None if the database holds none."""
@@ -144,19 +149,9 @@ class StudyStore:
                     connection.execute(update.values(answers=counts.answers + count))
         return stored
 
-    def admit(
-        self, arrival: Arrival, invitation: bytes | None
-    ) -> Literal["counted", "repeated", "uninvited"]:
+    def admit(self, arrival: Arrival, invitation: bytes | None) -> Admission:
         """Store one answer, and in the same step use up the invitation with this hash, if any."""
-        with self.database.transaction() as connection:
-            if not self._insert_answer(connection, arrival):
-                return "repeated"
-            if invitation is not None:
-                used = layout.invitations.delete().where(layout.invitations.c.hash == invitation)
-                if not connection.execute(used).rowcount:
-                    connection.rollback()
-                    return "uninvited"
-            return "counted"
+        return self._admissions.submit((arrival, invitation), self._admit_all)
 
     def add_invitations(self, hashes: Iterable[bytes]) -> None:
         """Let each of these be used once."""
@@ -208,6 +203,27 @@ class StudyStore:
                 if len(own):
                     _count(connection, index, question, own)
         return True
+
+    def _admit_all(self, group: list[tuple[Arrival, bytes | None]]) -> list[Admission]:
+        verdicts: dict[int, Admission] = {}
+        with self.database.transaction() as connection:
+            # In the order of their keys, so that two servers with the same answers cannot deadlock.
+            for at in sorted(range(len(group)), key=lambda at: group[at][0].identifier):
+                verdicts[at] = self._admit_one(connection, *group[at])
+            if "counted" not in verdicts.values():
+                connection.rollback()  # Strangers cause no write to the disk.
+        return [verdicts[at] for at in range(len(group))]
+
+    def _admit_one(
+        self, connection: sql.Connection, arrival: Arrival, invitation: bytes | None
+    ) -> Admission:
+        if not self._insert_answer(connection, arrival):
+            return "repeated"
+        if invitation is None or connection.execute(_USE_UP, {"hash": invitation}).rowcount:
+            return "counted"
+        answers = layout.answers
+        connection.execute(answers.delete().where(answers.c.identifier == arrival.identifier))
+        return "uninvited"
 
     @contextlib.contextmanager
     def _locked(self) -> Iterator[sql.Connection]:
