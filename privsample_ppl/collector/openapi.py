@@ -12,6 +12,7 @@ from privsample_ppl.records import FileFormat
 from privsample_ppl.studies.formats import ANSWER, ROUND
 
 _SCHEMAS = "#/components/schemas/"
+_ARRAY = {"$ref": _SCHEMAS + "Array"}  # for NumPy's, the one type that msgspec cannot describe
 _RETRY = {
     429: "Too many answers are waiting, or too many faulty requests have come. Retry.",
     503: "The database cannot be used just now. Retry.",
@@ -88,7 +89,13 @@ def _schemas() -> dict[str, Any]:
             "message": {"type": "string", "description": "A sentence for people."},
         },
     }
-    schemas = _file_schemas("Round", ROUND) | _file_schemas("Answer", ANSWER) | {"Reply": reply}
+    array = {
+        "description": "A list of finite numbers, or of arrays of one shape.",
+        "type": "array",
+        "items": {"anyOf": [{"type": "number"}, _ARRAY]},
+    }
+    schemas = _file_schemas("Round", ROUND) | _file_schemas("Answer", ANSWER)
+    schemas |= {"Array": array, "Reply": reply}
     # JSON Schema has JavaScript's patterns, which lack Python's \A and \Z.
     return json.loads(json.dumps(schemas).replace(r'"\\A', '"^').replace(r'\\Z"', '$"'))
 
@@ -96,7 +103,7 @@ def _schemas() -> dict[str, Any]:
 def _file_schemas(name: str, file: FileFormat) -> dict[str, Any]:
     """A schema of this name for all versions of a file, and the schemas that it refers to."""
     records, schemas = msgspec.json.schema_components(
-        file.versions.values(), schema_hook=_array_schema, ref_template=_SCHEMAS + "{name}"
+        file.versions.values(), schema_hook=lambda _: _ARRAY, ref_template=_SCHEMAS + "{name}"
     )
     for version, reference in zip(file.versions, records, strict=True):
         record = schemas[reference["$ref"].removeprefix(_SCHEMAS)]
@@ -104,9 +111,3 @@ def _file_schemas(name: str, file: FileFormat) -> dict[str, Any]:
         record["properties"] = envelope | record["properties"]
         record["required"] = [*envelope, *record["required"]]
     return {name: {"oneOf": list(records)}} | schemas
-
-
-def _array_schema(_: type) -> dict[str, Any]:
-    """A vector, or a matrix as a list of its rows."""
-    number = {"type": "number"}
-    return {"type": "array", "items": {"anyOf": [number, {"type": "array", "items": number}]}}

@@ -125,7 +125,7 @@ def _table_rows(summary: "pd.DataFrame") -> list[EstimateRow]:
     singles, pairs = [], []
     for (column, name), value, low, high in summary[["estimate", "low", "high"]].itertuples():
         if not name.startswith("correlation with "):
-            axis = (0.0, 1.0) if name.startswith(("share", "missing")) else None
+            axis = (0.0, 1.0) if "share" in name.split()[:2] else None
             singles.append(EstimateRow(column, name, value, low, high, axis))
         elif math.isfinite(value):
             pairs.append(EstimateRow(column, name, value, low, high, (-1.0, 1.0)))
