@@ -30,6 +30,7 @@ nav:
       - population.md
       - studies.md
       - devices.md
+      - collector.md
       - inference.md
   - Check the results:
       - utility.md
