@@ -4,6 +4,7 @@ Names load on first use, so that the command can answer `--help` without importi
 """
 
 import importlib
+import sys
 from typing import TYPE_CHECKING, Any
 
 __version__ = "0.2.0"
@@ -103,6 +104,10 @@ __all__ = [
 
 
 def __getattr__(name: str) -> Any:
+    # ArviZ 1.x leaves lazy stand-ins for these. Importing a submodule through one runs the package
+    # twice, after which `numpyro.factor` fails. Reading an attribute loads it properly.
+    for library in ("jax", "numpyro"):
+        getattr(sys.modules.get(library), "__version__", None)
     if name in _SUBPACKAGES:
         return importlib.import_module(f"{__name__}.{name}")
     if name not in _HOMES:

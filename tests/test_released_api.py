@@ -16,7 +16,7 @@ from privsample_ppl.population.estimate import Estimate
 from privsample_ppl.population.likelihood import Likelihood
 
 READING = (
-    "encoding=None, decimal=None, progress=False, row_per_client=False, sheet=None, "
+    "encoding=None, decimal=None, progress=None, row_per_client=False, sheet=None, "
     "date_order=None, keep_text=()"
 )
 # The default mechanism was "clip". It may improve, so long as the same columns come out.
@@ -26,7 +26,7 @@ TABLE = (
 )
 RELEASING = (
     "self, client, method='pool', *, insecure_seed=None, pool_size=None, pool=None, "
-    "progress=False, shuffle=False"
+    "progress=None, shuffle=False"
 )
 MECHANISM = {
     "": "privacy, universe, *, num_samples=None",
@@ -35,6 +35,7 @@ MECHANISM = {
     ".release": RELEASING,
 }
 LAW = {".log_prob": "self, value", ".sample": "self, key, sample_shape=()"}
+# `progress` was released as False. Its default, None, differs only at a terminal or in a notebook.
 SIGNATURES = {
     "PureLDP": "epsilon",
     "ApproxLDP": "epsilon, delta",
@@ -72,7 +73,7 @@ SIGNATURES = {
     "EnergyMechanism.release": RELEASING,
     "PopulationMechanism": "privacy, universe, *, num_samples=None",
     "PopulationMechanism.release": RELEASING,
-    "PopulationMechanism.estimate": "self, releases, *, progress=False",
+    "PopulationMechanism.estimate": "self, releases, *, progress=None",
     "PopulationMechanism.likelihood": "self, releases, rows=None",
     "Estimate.summary": "self, level=0.9",
     "Estimate.mean": "self, quantity, level=0.9",
@@ -90,7 +91,7 @@ SIGNATURES = {
     "RefreshSlice": "q, *, num_refreshes=None",
     "divergence": "client, q, f='kl', *, epsilon=None, method='auto', num_points=None, seed=0",
     "diagnose": "q, method='nuts', num_chains=4, num_samples=1000, seed=0, *, num_warmup=200, "
-    "chains=None, progress=False, route=None",
+    "chains=None, progress=None, route=None",
     "bayes.Model": "model, /, *args, observed=(), **kwargs",
     "bayes.Model.prior": "self",
     "bayes.Model.reference": "self, sites",
@@ -130,7 +131,7 @@ SIGNATURES = {
     "tables.TableMechanism.release": "self, rows, *, client_column=None, method='pool', "
     f"insecure_seed=None, shuffle=False, {READING}",
     "tables.TableMechanism.describe": "self",
-    "tables.TableMechanism.estimate": "self, releases, *, client_column=None, progress=False",
+    "tables.TableMechanism.estimate": "self, releases, *, client_column=None, progress=None",
     "tables.TableMechanism.likelihood": "self, releases, rows=None, *, client_column=None",
     "tables.TableMechanism.shuffle": "self, releases, *, client_column=None",
     "tables.TableRelease.to_csv": "self",
