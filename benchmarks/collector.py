@@ -27,7 +27,6 @@ import numpy as np
 import psutil
 import sqlalchemy as sql
 from starlette.applications import Starlette
-from starlette.concurrency import run_in_threadpool
 from starlette.requests import Request
 from starlette.responses import JSONResponse
 from starlette.routing import Route
@@ -35,6 +34,7 @@ from starlette.routing import Route
 import privsample_ppl as ps
 from benchmarks.timing import header, row
 from privsample_ppl.collector import server
+from privsample_ppl.collector.limits import RequestQueue
 from privsample_ppl.studies.database import layout
 from privsample_ppl.studies.database.connections import Database
 from privsample_ppl.studies.database.store import StudyStore
@@ -54,14 +54,14 @@ def bare(where: str) -> Starlette:
     database, metadata = Database(where), sql.MetaData()
     table = sql.Table("bare", metadata, sql.Column("body", sql.LargeBinary))
     database.create(metadata)
-    statement = table.insert()
+    statement, threads = table.insert(), RequestQueue()
 
     def insert(body: bytes) -> None:
         with database.transaction() as connection:
             connection.execute(statement, {"body": body})
 
     async def route(request: Request) -> JSONResponse:
-        await run_in_threadpool(insert, await request.body())
+        await threads.run(insert, await request.body())
         return JSONResponse({"status": "stored"}, 201)
 
     return Starlette(routes=[Route("/v1/answers", route, methods=["POST"])])

@@ -6,7 +6,9 @@ No limit looks at an address. Honest devices may all share one, behind a proxy o
 import asyncio
 import json
 import time
-from typing import Any
+from collections.abc import Callable
+from concurrent.futures import ThreadPoolExecutor
+from typing import Any, TypeVar
 
 import h11
 from starlette.requests import ClientDisconnect, Request
@@ -14,9 +16,12 @@ from starlette.responses import JSONResponse
 from uvicorn.protocols.http.h11_impl import H11Protocol
 
 REQUEST_SECONDS = 10  # for a whole request to arrive
-MAX_WAITING = 512  # answers that wait for the database, in one server process
+MAX_WAITING = 512  # requests of one kind that wait for the database, in one server process
+NUM_THREADS = 32  # that serve them
 FAULTS_AT_ONCE, FAULTS_PER_SECOND = 100, 10  # faulty requests that are told their fault
 RETRY_SECONDS = 1
+
+ResultT = TypeVar("ResultT")
 
 
 class RequestRefused(Exception):
@@ -41,7 +46,7 @@ class RequestRefused(Exception):
 
 
 class FaultAllowance:
-    """A token bucket that only faulty requests draw on, so no flood can shut out a valid one."""
+    """A token bucket that only faulty requests draw on, and that never refuses a valid one."""
 
     def __init__(self) -> None:
         self._left, self._time = float(FAULTS_AT_ONCE), time.monotonic()
@@ -57,6 +62,23 @@ class FaultAllowance:
             )
         self._left -= 1
         return refusal
+
+
+class RequestQueue:
+    """Threads for one kind of request, with a limit on how many requests may wait for them."""
+
+    def __init__(self) -> None:
+        self._threads, self._num_waiting = ThreadPoolExecutor(NUM_THREADS), 0
+
+    async def run(self, function: Callable[..., ResultT], *arguments: Any) -> ResultT:
+        """The function's result, or else a 429 at once."""
+        if self._num_waiting >= MAX_WAITING:
+            raise RequestRefused(429, "too_frequent", "Too many requests are waiting. Try again.")
+        self._num_waiting += 1
+        try:
+            return await asyncio.wrap_future(self._threads.submit(function, *arguments))
+        finally:
+            self._num_waiting -= 1
 
 
 async def read_body(request: Request, max_bytes: int) -> bytes:

@@ -14,7 +14,7 @@ from privsample_ppl.studies.formats import ANSWER, ROUND
 _SCHEMAS = "#/components/schemas/"
 _ARRAY = {"$ref": _SCHEMAS + "Array"}  # for NumPy's, the one type that msgspec cannot describe
 _RETRY = {
-    429: "Too many answers are waiting, or too many faulty requests have come. Retry.",
+    429: "Too many requests are waiting, or too many faulty ones have come. Retry.",
     503: "The database cannot be used just now. Retry.",
 }
 
@@ -49,7 +49,7 @@ def _get_round() -> dict[str, Any]:
     return {
         "operationId": "getRound",
         "summary": "Fetch what the study asks of its next clients",
-        "responses": {"200": found} | _replies({503: _RETRY[503]}),
+        "responses": {"200": found} | _replies(_RETRY),
     }
 
 

@@ -9,7 +9,7 @@ from starlette.requests import Request
 from starlette.responses import HTMLResponse, RedirectResponse, Response
 
 from privsample_ppl.collector.answers import DeviceRoutes
-from privsample_ppl.collector.limits import RequestRefused, bearer_token
+from privsample_ppl.collector.limits import FaultAllowance, RequestRefused, bearer_token
 from privsample_ppl.collector.report import LEVEL, EstimateRow, Reports
 from privsample_ppl.collector.workers import RoundBuilder
 from privsample_ppl.privacy.guarantee import rounded_up
@@ -40,7 +40,7 @@ class AnalystRoutes:
         token: str,
     ) -> None:
         self._study, self._devices, self._token = study, devices, token
-        self._reports, self._builder = reports, builder
+        self._reports, self._builder, self._wrong_tokens = reports, builder, FaultAllowance()
         self._name = study.open_round().record.study[:8]
         self._cookie = f"privsample-{self._name}"  # All ports of a host share their cookies.
         self._templates = jinja2.Environment(
@@ -58,6 +58,9 @@ class AnalystRoutes:
         if self._is_token(offered):
             return self._sign_in(request)
         if not self._is_signed_in(request):
+            refusal = self._wrong_tokens.charged(_no_token())
+            if refusal.status == 429:
+                raise refusal
             text = self._templates.get_template("sign_in.html").render(is_wrong=offered is not None)
             return HTMLResponse(text, 401, _HEADERS | {"WWW-Authenticate": "Bearer"})
         if self._reports.is_behind(await self._num_answers()):
@@ -67,8 +70,7 @@ class AnalystRoutes:
     async def csv(self, request: Request) -> Response:
         """`GET /estimates.csv`. It waits for an estimate from all answers that were counted."""
         if not self._is_signed_in(request):
-            message = "Expected the analyst's token, as `Authorization: Bearer TOKEN`."
-            raise RequestRefused(401, "no_token", message)
+            raise _no_token()
         num_answers = await self._num_answers()
         while self._reports.is_behind(num_answers):
             await self._reports.refresh()
@@ -115,6 +117,11 @@ class AnalystRoutes:
             round_problem=self._builder.problem,
             level=f"{LEVEL:.0%}",
         )
+
+
+def _no_token() -> RequestRefused:
+    message = "Expected the analyst's token, as `Authorization: Bearer TOKEN`."
+    return RequestRefused(401, "no_token", message)
 
 
 def _figure(number: float, row: EstimateRow) -> str:

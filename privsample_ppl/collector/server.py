@@ -66,7 +66,7 @@ def application(
             reports.stop()
             study.close()
 
-    return Starlette(
+    app = Starlette(
         routes=[
             Route("/v1/answers", devices.answer, methods=["POST"]),
             Route("/v1/round", devices.round),
@@ -81,6 +81,8 @@ def application(
         },
         lifespan=lifespan,
     )
+    app.router.redirect_slashes = False  # Such a redirect would lose a proxy's scheme and prefix.
+    return app
 
 
 def listen(host: str, port: int) -> socket.socket:
@@ -89,7 +91,7 @@ def listen(host: str, port: int) -> socket.socket:
         family, *_, address = socket.getaddrinfo(host, port, type=socket.SOCK_STREAM)[0]
         listener = socket.create_server(address, family=family)
     except OSError as error:
-        reason = os.strerror(error.errno) if (error.errno or 0) > 0 else error.strerror
+        reason = os.strerror(error.errno) if error.errno and error.errno > 0 else error.strerror
         raise OSError(
             f"Cannot listen on {host!r}, port {port}: {reason}. Choose another --port or --host."
         ) from None

@@ -15,7 +15,7 @@ import jsonschema
 import pytest
 
 import privsample_ppl as ps
-from privsample_ppl.collector import answers, limits
+from privsample_ppl.collector import limits
 from privsample_ppl.studies.database.store import StudyStore
 from tests.collector.devices import answer_to, person, post
 from tests.collector.serving import wait_until
@@ -113,12 +113,14 @@ def test_a_request_that_never_ends_is_refused(served, start, monkeypatch, caplog
 def test_a_flood_of_faults_is_refused_and_shuts_out_no_valid_answer(
     served, client, new_answer, monkeypatch
 ):
-    assert client.get("/v2/round").json()["status"] == "no_route"
+    for path in ("/v2/round", "/v1/round/"):
+        assert verdict(client.get(path)) == (404, "no_route")
     monkeypatch.setattr(limits, "FAULTS_AT_ONCE", 5)
     monkeypatch.setattr(limits, "FAULTS_PER_SECOND", 0)
     replies = [post(client, "{}") for _ in range(8)]
     assert [reply.status_code for reply in replies] == [400] * 5 + [429] * 3
     assert replies[-1].headers["Retry-After"] == "1"
+    assert [client.get("/?token=guess").status_code for _ in range(8)][-1] == 429
     for invitation in served.study.invite(10):
         text = new_answer()
         assert client.get("/v1/round").status_code == 200
@@ -136,7 +138,7 @@ def test_answers_are_acknowledged_after_they_are_stored_and_only_so_many_wait(
         return admit(*arguments)
 
     monkeypatch.setattr(StudyStore, "admit", slow_disk)
-    monkeypatch.setattr(answers, "MAX_WAITING", 1)
+    monkeypatch.setattr(limits, "MAX_WAITING", 1)
     (first, second), text = served.study.invite(2), new_answer()
     with ThreadPoolExecutor(1) as pool:
         waiting = pool.submit(post, client, new_answer(), first)
@@ -146,6 +148,22 @@ def test_answers_are_acknowledged_after_they_are_stored_and_only_so_many_wait(
     assert not is_acknowledged
     assert (verdict(refused), refused.headers["Retry-After"]) == ((429, "too_frequent"), "1")
     assert waiting.result().status_code == post(client, text, second).status_code == 201
+
+
+def test_only_new_answers_wait_for_another_writer(served, client, new_answer):
+    (first, second), counted = served.study.invite(2), new_answer()
+    assert post(client, counted, first).status_code == 201
+    with (
+        contextlib.closing(sqlite3.connect(served.database, 60)) as other,
+        ThreadPoolExecutor() as pool,
+    ):
+        other.execute("BEGIN IMMEDIATE")
+        waiting = pool.submit(post, client, new_answer(), second)
+        replies = [post(client, new_answer()), post(client, counted), client.get("/v1/round")]
+        is_acknowledged = waiting.done()
+        other.rollback()
+    assert [reply.status_code for reply in replies] == [403, 200, 200]
+    assert (is_acknowledged, waiting.result().status_code) == (False, 201)
 
 
 def test_devices_are_told_to_retry_while_the_database_fails(served, client, new_answer, caplog):

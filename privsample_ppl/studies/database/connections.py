@@ -7,8 +7,9 @@ import sqlite3
 import threading
 import weakref
 from collections.abc import Iterator
+from contextlib import AbstractContextManager
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import sqlalchemy as sql
 from sqlalchemy.dialects import postgresql, sqlite
@@ -18,6 +19,13 @@ from privsample_ppl import files
 _LOCK_WAIT = 60  # seconds that SQLite waits for another process
 _CONNECT_WAIT = 10  # seconds, for a connection to PostgreSQL
 _POOL_SIZE = 8  # connections to PostgreSQL that one process may hold
+
+
+class _Access(NamedTuple):
+    """An engine, and the lock that a thread holds while it uses it."""
+
+    engine: sql.Engine
+    turn: AbstractContextManager[Any]
 
 
 class Database:
@@ -30,29 +38,39 @@ class Database:
     """
 
     def __init__(self, where: files.PathLike | None) -> None:
+        url = (
+            _parsed(where) if isinstance(where, str) and re.match(r"[\w+]{2,}://", where) else None
+        )
+        self.is_sqlite: bool = url is None or url.get_backend_name() == "sqlite"
         self.path: Path | None = None
-        if isinstance(where, str) and re.match(r"[\w+]{2,}://", where):
-            url = _parsed(where)
-            where = url.database if url.get_backend_name() == "sqlite" else url
-        if isinstance(where, sql.URL):
-            self.name = where.set(query={}).render_as_string(hide_password=True)
-            self._engine = _postgresql(where)
+        self.name: str
+        if url is not None and not self.is_sqlite:
+            self.name = url.set(query={}).render_as_string(hide_password=True)
+            self._writer = self._reader = _Access(_postgresql(url), contextlib.nullcontext())
         else:
-            self.path = None if where is None else _file(where)
-            self.name = "The study" if where is None else os.fspath(where)
-            self._engine = _sqlite(self.path)
+            file = where if url is None else url.database
+            self.path = None if file is None else _file(file)
+            self.name = "The study" if file is None else os.fspath(file)
+            # SQLite has one writer. Threads that queue here do not poll for its lock.
+            self._writer = self._reader = _Access(_sqlite(self.path), threading.RLock())
+            if self.path:  # Reads go on while the writer waits for another process.
+                self._reader = _Access(_sqlite(self.path), threading.RLock())
         self.address = self.path or self.name
-        self.is_sqlite = self._engine.name == "sqlite"
-        # SQLite has one writer. Threads that queue here do not poll for its lock.
-        self._turn = threading.RLock() if self.is_sqlite else contextlib.nullcontext()
         # Closing the last connection moves SQLite's log into the one file.
-        self.close = weakref.finalize(self, self._engine.dispose)
+        self.close = weakref.finalize(self, _dispose, self._reader, self._writer)
+
+    def transaction(self) -> AbstractContextManager[sql.Connection]:
+        """Statements that take effect together, and are on disk when the block ends."""
+        return self._begin(self._writer)
+
+    def reading(self) -> AbstractContextManager[sql.Connection]:
+        """A connection for queries, which wait for no writer."""
+        return self._begin(self._reader)
 
     @contextlib.contextmanager
-    def transaction(self) -> Iterator[sql.Connection]:
-        """Statements that take effect together, and are on disk when the block ends."""
+    def _begin(self, access: _Access) -> Iterator[sql.Connection]:
         try:
-            with self._turn, self._engine.begin() as connection:
+            with access.turn, access.engine.begin() as connection:
                 yield connection
         except (sql.exc.DBAPIError, sql.exc.TimeoutError) as error:
             # The driver's first line names the cause. What follows may quote a row.
@@ -81,6 +99,11 @@ class Database:
             if self.path:  # With a write-ahead log, readers and the writer do not wait.
                 connection.exec_driver_sql("PRAGMA journal_mode = WAL")
             metadata.create_all(connection)
+
+
+def _dispose(*accesses: _Access) -> None:
+    for access in accesses:
+        access.engine.dispose()
 
 
 def _parsed(text: str) -> sql.URL:

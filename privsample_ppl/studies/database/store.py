@@ -30,7 +30,11 @@ ROWS_AT_ONCE = 2000
 _DOUBLES = np.dtype("<f8")
 _COUNTED = {"preserve_rowcount": True}  # Else an insert's count of rows may be lost.
 _REASONS = ("malformed", "repeated", "foreign")
-_USE_UP = layout.invitations.delete().where(layout.invitations.c.hash == sql.bindparam("hash"))
+# Built once, since they run for every answer.
+_IS_INVITATION = layout.invitations.c.hash == sql.bindparam("hash")
+_IS_ANSWER = layout.answers.c.identifier == sql.bindparam("identifier")
+_LOOK_UP = sql.select(sql.exists().where(_IS_ANSWER), sql.exists().where(_IS_INVITATION))
+_USE_UP = layout.invitations.delete().where(_IS_INVITATION)
 
 Admission = Literal["counted", "repeated", "uninvited"]
 
@@ -151,6 +155,14 @@ class StudyStore:
 
     def admit(self, arrival: Arrival, invitation: bytes | None) -> Admission:
         """Store one answer, and in the same step use up the invitation with this hash, if any."""
+        # Repeats and strangers are settled by a read, and so hold up no write.
+        ((is_stored, is_invited),) = self._read(
+            _LOOK_UP, identifier=arrival.identifier, hash=invitation or b""
+        )
+        if is_stored:
+            return "repeated"
+        if invitation is not None and not is_invited:
+            return "uninvited"
         return self._admissions.submit((arrival, invitation), self._admit_all)
 
     def add_invitations(self, hashes: Iterable[bytes]) -> None:
@@ -182,7 +194,7 @@ class StudyStore:
 
     def already_asked(self, hashes: Sequence[bytes]) -> set[bytes]:
         """Those of these clients who have answered."""
-        column, found = layout.asked.c.hash, set()
+        column, found = layout.asked.c.hash, set[bytes]()
         for start in range(0, len(hashes), ROWS_AT_ONCE):
             among = column.in_(hashes[start : start + ROWS_AT_ONCE])
             found.update(row.hash for row in self._read(sql.select(column).where(among)))
@@ -210,8 +222,6 @@ class StudyStore:
             # In the order of their keys, so that two servers with the same answers cannot deadlock.
             for at in sorted(range(len(group)), key=lambda at: group[at][0].identifier):
                 verdicts[at] = self._admit_one(connection, *group[at])
-            if "counted" not in verdicts.values():
-                connection.rollback()  # Strangers cause no write to the disk.
         return [verdicts[at] for at in range(len(group))]
 
     def _admit_one(
@@ -221,8 +231,9 @@ class StudyStore:
             return "repeated"
         if invitation is None or connection.execute(_USE_UP, {"hash": invitation}).rowcount:
             return "counted"
-        answers = layout.answers
-        connection.execute(answers.delete().where(answers.c.identifier == arrival.identifier))
+        # Another answer has just used the invitation.
+        undo = layout.answers.delete().where(_IS_ANSWER)
+        connection.execute(undo, {"identifier": arrival.identifier})
         return "uninvited"
 
     @contextlib.contextmanager
@@ -232,9 +243,9 @@ class StudyStore:
             connection.execute(layout.study.update().values(id=1))
             yield connection
 
-    def _read(self, statement: sql.Executable) -> Sequence[sql.Row]:
-        with self.database.transaction() as connection:
-            return connection.execute(statement).all()
+    def _read(self, statement: sql.Executable, **values: Any) -> Sequence[sql.Row]:
+        with self.database.reading() as connection:
+            return connection.execute(statement, values).all()
 
     def _stored(self, column: str, index: int) -> str:
         rows = self._read(sql.select(layout.rounds.c[column]).where(layout.rounds.c.round == index))
