@@ -48,6 +48,13 @@ def covariance(y: NDArray) -> None:
         numpyro.sample("y", law, obs=y)
 
 
+def line(x: NDArray, y: NDArray) -> None:
+    slope = numpyro.sample("slope", dist.Normal(0.0, 1.0))
+    noise = numpyro.sample("noise", dist.HalfNormal(1.0))
+    with numpyro.plate("rows", len(x)):
+        numpyro.sample("y", dist.Normal(slope * x, noise), obs=y)
+
+
 def problems(seed: int = 0) -> dict[str, tuple[Callable[..., None], tuple[Any, ...]]]:
     """Each model, with its data."""
     random = np.random.default_rng(seed)

@@ -33,6 +33,7 @@ _REDUCTIONS: dict[str, Callable[..., Any]] = {
     **{"reduce_sum": np.sum, "reduce_prod": np.prod, "reduce_max": np.max, "reduce_min": np.min},
     **{"reduce_and": np.all, "reduce_or": np.any},
 }
+_CHOICES = {"select_n", "max", "min", "clamp", "cond", "eq", "ne", "lt", "le", "gt", "ge"}
 # Operations that only call a jaxpr, and the parameter that holds it.
 _CALLS = {"jit": "jaxpr", "custom_jvp_call": "call_jaxpr", "custom_vjp_call": "call_jaxpr"}
 
@@ -50,14 +51,23 @@ class Interpreted:
         self._jaxpr, self.shapes = jax.make_jaxpr(function, return_shape=True)(*examples)
 
     def __call__(self, *args: Any) -> Any:
+        return self.with_choices(*args)[0]
+
+    def with_choices(self, *args: Any) -> tuple[Any, list[NDArray]]:
+        """The results, and all the floats that were compared or chosen among on the way.
+
+        Those show a branch that was not taken, unless it lies in an operation left to JAX.
+        """
+        choices: list[NDArray] = []
         with np.errstate(all="ignore"), jax.core.eval_context():
-            results = _run(self._jaxpr, jax.tree.leaves(args))
+            results = _run(self._jaxpr, jax.tree.leaves(args), choices)
         shapes, structure = jax.tree.flatten(self.shapes)
         pairs = zip(results, shapes, strict=True)
-        return structure.unflatten([shape if each is None else each for each, shape in pairs])
+        filled = [shape if each is None else each for each, shape in pairs]
+        return structure.unflatten(filled), choices
 
 
-def _run(closed: Any, inputs: Sequence[Any]) -> list[Any]:
+def _run(closed: Any, inputs: Sequence[Any], choices: list[NDArray]) -> list[Any]:
     """The results of a jaxpr, with None for any value that is not known."""
     jaxpr, values = closed.jaxpr, {}
 
@@ -70,7 +80,7 @@ def _run(closed: Any, inputs: Sequence[Any]) -> list[Any]:
 
     write([*jaxpr.constvars, *jaxpr.invars], [*closed.consts, *inputs])
     for equation in jaxpr.eqns:
-        write(equation.outvars, _apply(equation, [read(each) for each in equation.invars]))
+        write(equation.outvars, _apply(equation, [read(each) for each in equation.invars], choices))
     return [read(variable) for variable in jaxpr.outvars]
 
 
@@ -83,14 +93,16 @@ def _cast(value: Any, variable: Any) -> Any:
     return np.asarray(value, float if dtype.kind == "f" else dtype)
 
 
-def _apply(equation: Any, operands: list[Any]) -> Sequence[Any]:
+def _apply(equation: Any, operands: list[Any], choices: list[NDArray]) -> Sequence[Any]:
     name, parameters = equation.primitive.name, equation.params
     if any(operand is None for operand in operands):
         return [None] * len(equation.outvars)
+    if name in _CHOICES:
+        choices.extend(operand for operand in operands if operand.dtype == float)
     # If a new JAX gives an operation other parameters, JAX itself runs it.
     with contextlib.suppress(KeyError, TypeError, ValueError):
         if name in _CALLS:
-            return _run(parameters[_CALLS[name]], operands)
+            return _run(parameters[_CALLS[name]], operands, choices)
         result = _in_numpy(name, operands, parameters)
         if [np.shape(result)] == [variable.aval.shape for variable in equation.outvars]:
             return [result]

@@ -36,6 +36,10 @@ def observe(law, y):
     numpyro.sample("y", law, obs=y)
 
 
+def far_branch(x, y):
+    observe(dist.Normal(jnp.where(slope() > 100, x - x.mean(), x)), y)
+
+
 # Each model, and whether it can be padded.
 MODELS = {
     "a plate": (line, True),
@@ -47,6 +51,12 @@ MODELS = {
     "a mean": (lambda x, y: observe(dist.Normal(slope() * (x - x.mean())), y), False),
     "a maximum": (lambda x, y: observe(dist.Normal(slope() * x / x.max()), y), False),
     "the number of rows": (lambda x, y: observe(dist.Normal(slope() * x / len(x)), y), False),
+    "a mean in a branch that is far from the origin": (far_branch, False),
+    "exponential growth": (
+        lambda x, y: observe(dist.Normal(jnp.exp(slope() * jnp.arange(len(y)))), y),
+        False,
+    ),
+    "a linear trend": (lambda x, y: observe(dist.Normal(slope() * jnp.arange(len(y))), y), True),
     "one factor": (lambda x, y: numpyro.factor("y", -jnp.sum((y - slope() * x) ** 2)), False),
 }
 
@@ -79,6 +89,15 @@ def test_counts_and_whole_numbers_share_the_stand_ins_program_and_long_clients_d
     short, full, long = (model.posterior(np.ones(6), n, np.arange(n)) for n in (6, 100, 101))
     assert short.function.func == full.function.func == short.stand_in.client.function.func
     assert (128,) in shapes_in(long)
+
+
+def test_a_prior_that_the_model_computes_is_not_taken_for_another():
+    def smooth(y):
+        gaps = jnp.linspace(0, 1, 12)[:, None] - jnp.linspace(0, 1, 12)
+        kernel = jnp.exp(-(gaps**2) / 0.2) + 1e-4 * jnp.eye(12)
+        observe(dist.Normal(numpyro.sample("f", dist.MultivariateNormal(0.0, kernel))), y)
+
+    assert ps.bayes.Model(smooth, np.zeros(12)).posterior(np.ones(12)).event_shape == (12,)
 
 
 def test_a_list_compiles_once_and_each_client_keeps_its_own_release(caplog):

@@ -36,6 +36,8 @@ from privsample_ppl.privacy.randomness import Randomness
 NUM_PARTICLES = BLOCK
 # Particles move together and wait for the longest trajectory, so several short ones do better.
 DOUBLINGS = 4
+# With a step this long, most trajectories turn back a doubling sooner, and the rest are cut there.
+_LONG_STEP = 0.4
 # Each move has a step of its own, so that some suit the narrow parts of a funnel. It is the
 # tuning's, times 2 to a power in this range.
 _STEP_POWERS = (-1.0, 0.5)
@@ -143,7 +145,8 @@ class Swarm:
         random, starts = randomness.generators()(), space.points(particles.values)
         steps = step * 2 ** random.uniform(*_STEP_POWERS, self.size)
         scaled = starts / spread
-        held, facts = nuts(evaluate, scaled, steps, DOUBLINGS, random)
+        doublings = DOUBLINGS - 1 if step >= _LONG_STEP else DOUBLINGS
+        held, facts = nuts(evaluate, scaled, steps, doublings, random)
 
         # NUTS is reversible, so refusing a move and its reverse alike keeps it invariant.
         ends = held.points * spread
