@@ -12,7 +12,7 @@ from typing import Self
 import numpy as np
 from numpy.random import Generator
 from numpy.typing import NDArray
-from scipy.special import ndtr
+from scipy.special import ndtr, ndtri
 
 from privsample_ppl.studies.tables.records import Knots
 from privsample_ppl.tables.model.columns.features import Feature
@@ -25,9 +25,10 @@ _PEAK = 3.0  # A spike has so many times the mass of each point beside it.
 _MOST_SPIKES = 8
 _REPEATED = 0.02  # A value that this share of the public cells has may be a spike.
 _HEAVY_BIN = 0.15  # A bin with this mass, where 1/14 was expected, may hide a spike.
-_TAIL_SHAPE = 0.25  # of a generalised Pareto law: about as heavy as incomes, with a finite variance
-_TAIL_SHARES = 0.004, 0.15  # the least and the most of a law that is taken to follow that
-_TAIL_KNOTS = np.geomspace(1, 1e-7, 29)  # shares of a tail
+_TAIL_SHARES = 0.004, 0.15  # the least and the most of a law that is replaced by a smooth tail
+_TAIL_SCORES = np.linspace(0, 3.5, 29)  # knots, in normal scores beyond where the tail begins
+# The σ of a log-normal tail: from nearly normal to heavier than incomes, and the usual one.
+_BENDS, _USUAL_BEND = (0.1, 1.3), 0.5
 
 
 @dataclass(frozen=True)
@@ -146,7 +147,7 @@ def closed_in(lattice: NumberLattice, edges: NDArray, masses: NDArray, doubt: fl
     points, sizes = points[sizes > doubt], sizes[sizes > doubt]
     rest = np.where(np.isin(edges[:-1] + 0.5, points), 0, masses) + 1e-9
     share = float(np.clip(doubt / rest.sum(), *_TAIL_SHARES))
-    smooth = _with_pareto_tails(lattice, _knots(edges, np.r_[0, np.cumsum(rest)]), share)
+    smooth = _with_smooth_tails(lattice, _knots(edges, np.r_[0, np.cumsum(rest)]), share)
     return mixture([*zip(sizes, map(spike, points), strict=True), (rest.sum(), smooth)])
 
 
@@ -156,28 +157,30 @@ def likely_spikes(edges: NDArray, masses: NDArray) -> list[tuple[float, Knots]]:
     return [(masses[at], spike(_roundest(edges[at], edges[at + 1]))) for at in heavy]
 
 
-def _with_pareto_tails(lattice: NumberLattice, law: Knots, share: float) -> Knots:
-    low, inner_low, inner_high, high = quantiles(
-        law, np.array([share, 3 * share, 1 - 3 * share, 1 - share])
-    )
-    # With these lengths, the same Pareto law would also fit the inner quantile.
-    lengths = (_TAIL_KNOTS**-_TAIL_SHAPE - 1) / (1 - 3**-_TAIL_SHAPE)
-    start, end = lattice.first - 0.5, lattice.last + 0.5
-    lower = _tail(low, -(inner_low - low) * lengths, start)
-    upper = _tail(high, (high - inner_high) * lengths, end)
+def _with_smooth_tails(lattice: NumberLattice, law: Knots, share: float) -> Knots:
+    """The law, with this share at each end replaced."""
+    low, high = quantiles(law, np.array([share, 1 - share]))
     inside = np.r_[low, law.points[(low < law.points) & (law.points < high)], high]
     bulk = _knots(inside, mass_below(law, inside))
+    lower, upper = _tail(law, share, lattice.first - 0.5), _tail(law, share, lattice.last + 0.5)
     return mixture([(share, lower), (1 - 2 * share, bulk), (share, upper)])
 
 
-def _tail(start: float, offsets: NDArray, bound: float) -> Knots:
-    """The law that has the shares `_TAIL_KNOTS` beyond these offsets, cut off at the bound."""
-    distances, room = np.abs(offsets), abs(bound - start)
+def _tail(law: Knots, share: float, bound: float) -> Knots:
+    """A log-normal tail toward this bound, through the median and two quantiles on its side."""
+    score, side = -ndtri(share), np.sign(bound - quantiles(law, np.array(0.5)))
+    median, halfway, start = quantiles(law, ndtr(side * score * np.array([0, 0.5, 1])))
+    inner, outer = abs(halfway - median) + 1e-9, abs(start - halfway) + 1e-9
+    # Quantiles that lie close together say little of the bend.
+    bend = (2 * score * math.log(outer / inner) + _USUAL_BEND) / (score**2 + 1)
+    bend = np.clip(bend, *_BENDS)
+    distances = (inner + outer) * np.expm1(bend * _TAIL_SCORES) / -np.expm1(-bend * score)
+    room = abs(bound - start)
     kept = np.r_[distances[distances < room], room]
-    beyond = np.interp(kept, distances, _TAIL_KNOTS)
-    if bound < start:
+    beyond = np.interp(kept, distances, ndtr(-score - _TAIL_SCORES))
+    if side < 0:
         return _knots((start - kept)[::-1], beyond[::-1])
-    return _knots(start + kept, 1 - beyond)
+    return _knots(start + kept, -beyond)
 
 
 def _spikes(law: Knots) -> tuple[NDArray, NDArray]:
