@@ -1,0 +1,55 @@
+"""Closing in on a number, given exact shares of each round's bins."""
+
+import numpy as np
+import pytest
+from scipy import stats
+
+from privsample_ppl.studies.tables import numbers
+from privsample_ppl.studies.tables.base import NumberStates
+from privsample_ppl.studies.tables.numbers import NumberLattice
+from privsample_ppl.tables.model.columns.features import Feature
+
+LEVELS = (np.arange(20_000) + 0.5) / 20_000
+
+
+def closed_in(cells, low, high, decimals, noise=0.0):
+    lattice = NumberLattice.of(Feature("x", "number", low, high, decimals))
+    column = NumberStates(lattice, numbers.vague_law(lattice))
+    for is_wary in (True, True, True, True, False):
+        states = column.cuts.searchsorted(cells, "right")
+        shares = np.bincount(states, minlength=len(column.masses)) / len(cells)
+        shares[-1] += noise
+        errors = np.full(len(shares), 0.008)
+        column = NumberStates(lattice, column.closed_in(shares / shares.sum(), errors, is_wary))
+    return lattice.cells(numbers.quantiles(column.law, LEVELS))
+
+
+@pytest.mark.parametrize(
+    "law", [stats.norm(-3000, 5), stats.lognorm(0.8, scale=20), stats.t(5, 700, 30)]
+)
+def test_a_range_that_is_far_too_wide_does_no_harm(law):
+    found = closed_in(law.ppf(LEVELS), -1e4, 1e5, 2)
+    assert abs(found.mean() - law.mean()) < 0.02 * law.std()
+    assert abs(np.median(found) - law.median()) < 0.02 * law.std()
+    assert found.std() == pytest.approx(law.std(), rel=0.15)
+
+
+def test_noise_in_the_empty_range_does_not_reach_the_mean():
+    found = closed_in(stats.norm(50, 10).ppf(LEVELS), 0, 1e4, 2, noise=0.005)
+    assert found.mean() == pytest.approx(50, abs=0.5)  # The noise alone would add over 20.
+
+
+@pytest.mark.parametrize("value", [0.0, 40.0, 37.5, 1000.0])
+def test_a_spike_gets_a_state_of_its_own(value):
+    cells = np.r_[np.full(10_000, value), stats.gamma(6, scale=5).ppf(LEVELS)]
+    assert np.mean(closed_in(cells, 0, 1000, 3) == value) == pytest.approx(1 / 3, abs=0.01)
+
+
+@pytest.mark.parametrize(
+    ("low", "high", "decimals"), [(5, 5, 0), (0, 1, 0), (-1e100, 1e100, 0), (0, 1e-30, 36)]
+)
+def test_any_range_gives_cells_within_it(low, high, decimals):
+    for cell in (low, high):
+        found = closed_in(np.full(10, float(cell)), low, high, decimals)
+        assert np.median(found) == pytest.approx(cell, rel=1e-9, abs=0)
+        assert low <= found.min() <= found.max() <= high
