@@ -30,7 +30,7 @@ def main() -> None:
     parser.add_argument("--registry", metavar="CSV", help="also run those on studies")
     options = parser.parse_args()
     path, folder = options.parkinsons, options.tables
-    on_tables = [["tables", folder], ["population", folder]] if folder else []
+    on_tables = [[name, folder] for name in ("tables", "population", "survey_studies") if folder]
     libraries = ", ".join(f"{name} {version(name)}" for name in ("jax", "numpyro", "blackjax"))
     print(f"{os.cpu_count()} cores, Python {platform.python_version()}, {libraries}")
     on_voices = [["parkinsons", path], ["energy_scores", path]] if path else []

@@ -1,9 +1,31 @@
 """Made-up tables, each as a public and a private file: wearables, visits and a survey."""
 
+import json
+
 import numpy as np
 import pandas as pd
 
 from privsample_ppl.files import write_new
+
+# The survey's schema, written without its rows. The range of incomes is far too wide.
+QUESTIONS = [
+    {
+        "name": "age",
+        "type": "integer",
+        "constraints": {"required": True, "minimum": 0, "maximum": 120},
+    },
+    {
+        "name": "income",
+        "type": "integer",
+        "constraints": {"required": True, "minimum": 0, "maximum": 2_000_000},
+    },
+    {
+        "name": "transport",
+        "type": "string",
+        "categories": ["bicycle", "bus", "car"],
+        "constraints": {"required": True},
+    },
+]
 
 
 def readings(subjects: range, seed: int) -> pd.DataFrame:
@@ -76,6 +98,7 @@ def contents() -> dict[str, bytes]:
         "people.csv": survey(range(501, 5501), 6, mean_age=46),
     }
     texts = {name: table.to_csv(index=False, lineterminator="\n") for name, table in tables.items()}
+    texts["questions.json"] = json.dumps({"fields": QUESTIONS}, indent=2) + "\n"
     return {name: text.encode() for name, text in texts.items()}
 
 

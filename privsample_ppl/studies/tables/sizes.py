@@ -14,7 +14,7 @@ from privsample_ppl.tables.model.columns.features import Feature
 
 # More leaves would gain under 5% at any ε, and leave the estimator few rows in each.
 _LEAF_COUNTS = np.unique(np.geomspace(2, 256, 40).round().astype(int)).tolist()
-_TREE_COUNTS = 32, 256  # the fewest and the most in a round
+_TREE_COUNTS = 64, 256  # the fewest and the most in a round
 _TREES_PER_UNKNOWN = 2.0  # in units of the splits that could just measure every share once
 _NUMBER_UNKNOWNS = 6  # shares that a number counts as
 _GROWTH = 2.0  # of the number of answers, from the end of one round to the end of the next
