@@ -31,12 +31,14 @@ class Respondents(NamedTuple):
         is_batch: Whether the caller gave many clients, and so expects a list of answers.
         ids: Their public ids, if they have any.
         problems: Sentences on data that could not be used. For the data's owner only.
+        absent: The columns that a table lacks.
     """
 
     each: Sequence[Any]
     is_batch: bool
     ids: Sequence[Any] | None = None
     problems: Sequence[str] = ()
+    absent: Sequence[str] = ()
 
 
 class Subject(Protocol):

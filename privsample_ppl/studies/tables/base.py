@@ -163,10 +163,11 @@ class TableBase:
             cells[is_known] = column.draw(own[is_known], random)
         return self.codebook.obeyed(rows, random)
 
-    def information(self, rows: NDArray) -> Information:
+    def information(self, rows: NDArray, public: NDArray) -> Information:
         """An empty account of what is known, for a population of these rows."""
         values = [None if column.law is None else column.values for column in self.columns]
-        return Information(states_of(rows, self.cuts), values, [len(own) + 2 for own in self.cuts])
+        sizes = [len(own) + 2 for own in self.cuts]
+        return Information(states_of(rows, self.cuts), values, sizes, states_of(public, self.cuts))
 
     def closed_in(
         self, rows: NDArray, weights: NDArray, information: Information, is_wary: bool

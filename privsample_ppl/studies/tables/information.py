@@ -18,6 +18,7 @@ from privsample_ppl.privacy.band import Band
 _PAIR_WEIGHT = 0.5  # of the mean error of two-way tables, beside that of single columns
 _UNSEEN_DEPENDENCE = 0.05  # χ²/n that a pair may have beyond what the estimate shows
 _RARE = 0.01  # A level with a smaller share counts for less in pairs.
+_PUBLIC_VARIANCE = 0.1  # of the logarithm of a share around the public one, at least
 _NUMBER_SIZE = 5**0.5  # In a two-way table, a number counts as five equal bins.
 _STATES_PER_REFRESH = 32  # A column with more states has its weights computed less often.
 
@@ -68,6 +69,15 @@ def leaf_weights(masses: NDArray, band: Band) -> NDArray:
     return signals**2 / (band.lower * band.alpha + signals)
 
 
+def _prior_variance(shares: NDArray, public: NDArray) -> float:
+    """That of the logarithms of a column's shares: 1, unless its public states prove nearer."""
+    if not len(public):
+        return 1.0
+    others = np.bincount(public, minlength=len(shares)) / len(public)
+    gaps = np.log((shares + _RARE) / (others + _RARE))
+    return min(1.0, _PUBLIC_VARIANCE + shares @ gaps**2 / max(1 - shares @ shares, _RARE))
+
+
 class Information:
     """The account, for a population that some rows stand for.
 
@@ -75,6 +85,7 @@ class Information:
         states: The rows' states.
         values: For each number, a typical value of each state but the blank one. Else None.
         num_states: Those of each column.
+        public: The states of any public rows. Where they prove near, less is left to ask.
 
     Attributes:
         shares: For each column, the share of each state.
@@ -82,7 +93,11 @@ class Information:
     """
 
     def __init__(
-        self, states: NDArray, values: Sequence[NDArray | None], num_states: Sequence[int]
+        self,
+        states: NDArray,
+        values: Sequence[NDArray | None],
+        num_states: Sequence[int],
+        public: NDArray,
     ) -> None:
         self.states, self._ends = states, np.cumsum([0, *num_states])
         self._indices = states + self._ends[:-1]
@@ -92,8 +107,10 @@ class Information:
             ColumnAim.of_levels(shares) if own is None else ColumnAim.of_number(shares, own)
             for shares, own in zip(self.shares, values, strict=True)
         ]
-        # Before any answer, the logarithm of each share has a variance of 1.
-        self._precisions = [np.eye(size) for size in num_states]
+        self._precisions = [
+            np.eye(len(shares)) / _prior_variance(shares, own)
+            for shares, own in zip(self.shares, public.T, strict=True)
+        ]
         self._freedom = np.array(
             [
                 own @ (aim.contrasts**2).sum(axis=1)

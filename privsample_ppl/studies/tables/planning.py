@@ -22,6 +22,7 @@ from privsample_ppl.tables.model.columns.codebook import Codebook
 
 _ROWS = 3000  # that trees are grown on, at least
 _ROWS_PER_LEAF = 24
+_SELDOM = 0.2  # of the rows that would hold both of two columns by chance
 # The shares of cells that are drawn from the base, so that trees allow for a wrong estimate.
 _STRAY_CELLS, _FIRST_STRAY_CELLS = 0.03, 0.15
 
@@ -48,9 +49,19 @@ def space_to_estimate(rounds: Sequence[RoundState]) -> StudySpace:
     if not space.base.is_adaptive:
         return space
     fit = fit_population(space, polls_of(rounds), is_rough=True)
-    return StudySpace(
-        _closed_in(space.base, fit, rounds, is_wary=False), rounds[0].notes.start.public
-    )
+    base = _closed_in(space.base, fit, rounds, is_wary=False)
+    space = StudySpace(base, rounds[0].notes.start.public)
+    space.unseen_pairs = _seldom_together(fit)
+    return space
+
+
+def _seldom_together(fit: Fit) -> frozenset[tuple[int, int]]:
+    """The pairs of columns that are often given, but hardly ever both, though no rule says so."""
+    is_given = ~np.isnan(fit.rows)
+    both = (fit.weights * is_given.T) @ is_given
+    by_chance = np.outer(np.diag(both), np.diag(both))
+    is_seldom = (both > 0) & (both < _SELDOM * by_chance) & (by_chance > _STRAY_CELLS)
+    return frozenset((first, second) for first, second in np.argwhere(np.triu(is_seldom)).tolist())
 
 
 def _plan(
@@ -71,7 +82,8 @@ def _plan(
     rows = _rows_to_grow_on(base, fit, max(_ROWS, _ROWS_PER_LEAF * num_leaves), stray, random)
     band = band_of(budget.question_of_pool(QUESTION, num_leaves, 1, count))
     is_number = [not feature.levels for feature in features]
-    trees = grow_trees(_information(base, rows, rounds), is_number, num_trees, band, count, random)
+    information = _information(base, rows, rounds, (start or rounds[0].notes.start).public)
+    trees = grow_trees(information, is_number, num_trees, band, count, random)
 
     settings = TreeSettings(base.cuts, *trees)
     question = budget.question_of_pool(QUESTION, num_trees * settings.num_leaves, num_trees, count)
@@ -104,11 +116,15 @@ def _closed_in(base: TableBase, fit: Fit, rounds: Sequence[RoundState], is_wary:
     random = np.random.default_rng(0)
     strays = base.cells(base.draw_states(int(_STRAY_CELLS * _ROWS), random), random)
     rows = np.r_[fit.draw(random, _ROWS), strays]
-    return base.closed_in(fit.rows, fit.weights, _information(base, rows, rounds), is_wary)
+    # What is noise in a tail must be judged without trust in public rows.
+    information = _information(base, rows, rounds, rows[:0])
+    return base.closed_in(fit.rows, fit.weights, information, is_wary)
 
 
-def _information(base: TableBase, rows: NDArray, rounds: Sequence[RoundState]) -> Information:
-    information = base.information(rows)
+def _information(
+    base: TableBase, rows: NDArray, rounds: Sequence[RoundState], public: NDArray
+) -> Information:
+    information = base.information(rows, public)
     for state in rounds:
         leaves = leaves_of(rows, state.round.settings)
         information.add(leaves, band_of(state.round.questions[0]), state.num_answers)

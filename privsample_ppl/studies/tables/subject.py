@@ -22,6 +22,7 @@ from privsample_ppl.tables.model.columns.codebook import Codebook
 from privsample_ppl.tables.model.rows.description import columns_in_words
 from privsample_ppl.tables.reading import Options, read_private
 from privsample_ppl.tables.reading.messages import listed
+from privsample_ppl.tables.reading.sheet import Sheet
 from privsample_ppl.tables.values import ClientRows
 
 if TYPE_CHECKING:
@@ -92,7 +93,8 @@ class TableSubject:
                 return Respondents([()], False, None, [f"The rows cannot be read: {error}"])
             rows, problems = self._codebook.read_leniently(table)
         problems = [*(str(each.message) for each in caught), *problems]
-        return Respondents(rows.groups[: table.num_clients], is_batch, table.ids, problems)
+        absent = [each.name for each in self._codebook.fields if _lacks(table.sheet, each.name)]
+        return Respondents(rows.groups[: table.num_clients], is_batch, table.ids, problems, absent)
 
     def suggest(
         self,
@@ -129,7 +131,7 @@ class TableSubject:
 
         if not any(state.num_answers for state in rounds):
             raise ValueError(
-                "Expected answers to estimate from; got none. Call `add` or `run` first."
+                "Expected answers to estimate from; got none. Estimate once some have come."
             )
         return TableEstimate(rounds, doubts)
 
@@ -138,6 +140,13 @@ class TableSubject:
             "Expected a study of a Hierarchy; got one of a Schema, which has no forecast. Run a "
             "study like it on made-up rows, and read the widths in its summary."
         )
+
+
+def _lacks(sheet: Sheet, name: str) -> bool:
+    try:
+        return not sheet.is_array and sheet.find(name) is None
+    except ValueError:  # Several columns could be meant.
+        return True
 
 
 def _is_one_row(client: Any) -> bool:

@@ -38,7 +38,7 @@ def edited(edit, **options):
 
 
 def by_hand(document):
-    """Two trees: by area and then by whether hours reach 30; and by health, with a leaf to spare."""
+    """Two trees: by area and then by hours; and by health, with a leaf to spare."""
     settings = document["settings"]
     settings["cuts"][2] = [30.0]
     settings["rankings"] = [

@@ -109,6 +109,30 @@ def test_early_and_late_clients_that_differ_raise_a_doubt():
         assert run(study, outfits(2000, shares=(0.4, 0.3, 0.3))).doubts
 
 
+def numbers_study(rows, **constraints):
+    limits = {"minimum": 0, "maximum": 100, **constraints}
+    fields = [{"name": name, "type": "number", "constraints": limits} for name in rows]
+    study = ps.Study(ps.tables.Schema({"fields": fields}), ps.PureLDP(4), num_clients=len(rows))
+    return run(study, rows)
+
+
+@pytest.mark.slow
+@pytest.mark.filterwarnings("ignore::privsample_ppl.ClientWarning")
+def test_a_range_that_is_too_narrow_raises_a_doubt():
+    rows = pd.DataFrame({"size": np.random.default_rng(0).normal(90, 30, 1000)})
+    with pytest.warns(ps.UtilityWarning, match="of 'size' lies at its maximum"):
+        numbers_study(rows, required=True)
+
+
+@pytest.mark.slow
+def test_columns_that_nobody_gives_together_have_no_correlation():
+    cells = np.random.default_rng(0).normal(50, 10, (2000, 2))
+    cells[:1000, 0] = cells[1000:, 1] = np.nan
+    with pytest.warns(ps.UtilityWarning, match=r"both columns of \('rent', 'mortgage'\)"):
+        estimate = numbers_study(pd.DataFrame(cells, columns=["rent", "mortgage"]))
+    assert ("rent", "correlation with mortgage") not in estimate.summary().index
+
+
 def test_public_rows_outlive_the_process_and_wrong_ones_are_overruled(tmp_path):
     public = outfits(500, shares=(0.1, 0.1, 0.8))
     short_study(num_clients=3000, public=public, database=tmp_path / "study.db")
