@@ -109,12 +109,12 @@ def privunit_error(public: np.ndarray, rows: np.ndarray, epsilon: float) -> floa
     return min(errors)
 
 
-def panel(folder: Path) -> tuple[pd.DataFrame, pd.DataFrame]:
-    """rwm5yr. The public people are 500, among whom the young and women are too many."""
+def panel(folder: Path, count: int = 500, seed: int = 0) -> tuple[pd.DataFrame, pd.DataFrame]:
+    """rwm5yr. Among the `count` public people, the young and women are too many."""
     data = pd.read_csv(folder / "rwm5yr.csv").drop(columns="rownames")
     people = data.groupby("id")[["age", "female"]].mean()
     odds = np.exp(people["female"] - (people["age"] - 44) / 20)
-    chosen = np.random.default_rng(0).choice(people.index, 500, False, odds / odds.sum())
+    chosen = np.random.default_rng(seed).choice(people.index, count, False, odds / odds.sum())
     return data[data["id"].isin(chosen)], data[~data["id"].isin(chosen)]
 
 
@@ -156,27 +156,34 @@ def true_value(rows: pd.DataFrame, weights: np.ndarray, column: str, statistic: 
     return mean if kind == "mean" else np.sqrt(weights @ (cells - mean) ** 2)
 
 
+def held(public: pd.DataFrame, private: pd.DataFrame, epsilon: float, seed: int) -> pd.Series:
+    """For each line of one survey's summary, whether its 90% interval holds the truth."""
+    estimate = surveyed(fitted(public, epsilon), drawn(private, 5000, seed), seed)[1]
+    summary = estimate.summary().dropna()
+    weights = 1 / private.groupby("id")["id"].transform("size").to_numpy()
+    truth = np.array([true_value(private, weights / weights.sum(), *key) for key in summary.index])
+    return ((summary["low"] <= truth + 1e-6) & (truth - 1e-6 <= summary["high"])).droplevel(0)
+
+
 def coverage(folder: Path) -> None:
-    kinds = ["share", "mean", "sd", "quantile", "correlation"]
-    header("table", "ε", "rows a client releases", "all", *kinds)
-    for name, (public, private), epsilon, samples in (
-        ("Adult", adult(folder), 1, 1),
-        ("Adult", adult(folder), 4, 1),
-        ("rwm5yr", panel(folder), 4, 1),
-        ("rwm5yr", panel(folder), 8, 2),
-    ):
-        mechanism, hits, truth = fitted(public, epsilon, num_samples=samples), [], None
-        weights = 1 / private.groupby("id")["id"].transform("size").to_numpy()
-        for seed in range(2 * REPEATS):
-            summary = surveyed(mechanism, drawn(private, 5000, seed), seed)[1].summary()
-            if truth is None:
-                truth = np.array(
-                    [true_value(private, weights / weights.sum(), *key) for key in summary.index]
-                )
-            hits.append((summary["low"] <= truth + 1e-6) & (truth - 1e-6 <= summary["high"]))
-        shares = pd.concat(hits).droplevel("column")
-        own = (shares[shares.index.str.contains(kind)] for kind in ["", *kinds])
-        row(name, epsilon, samples, *(f"{each.mean():.0%}" if len(each) else "" for each in own))
+    """Each survey has public rows of its own, as far as the table has enough of them."""
+    kinds, (volunteers, adults) = ["share", "mean", "sd", "quantile", "correlation"], adult(folder)
+    header("public rows", "ε", "Adult: share", "correlation", f"rwm5yr: {kinds[0]}", *kinds[1:])
+    for count, epsilon in itertools.product((100, 1000), (1, 4, 8)):
+        of_adult, of_panel = [], []
+        for seed in range(REPEATS):
+            of_adult.append(
+                held(volunteers.sample(count, random_state=seed), adults, epsilon, seed)
+            )
+            public, private = panel(folder, count, seed)
+            one_each = public.groupby("id").sample(1, random_state=seed)
+            of_panel.append(held(one_each, private, epsilon, seed))
+        shares = [
+            hits[hits.index.str.contains(kind)].mean()
+            for hits, own in ((pd.concat(of_adult), kinds[::4]), (pd.concat(of_panel), kinds))
+            for kind in own
+        ]
+        row(f"{count:,}", epsilon, *(f"{each:.0%}" for each in shares))
 
 
 def growth(folder: Path) -> None:
@@ -210,6 +217,7 @@ if __name__ == "__main__":
     if len(sys.argv) < 2:
         sys.exit(__doc__)
     warnings.simplefilter("ignore", ps.ClientWarning)
+    warnings.simplefilter("ignore", ps.UtilityWarning)
     for part in (marginals, means, coverage, growth, speed):
         if part.__name__ in sys.argv[2:] or len(sys.argv) == 2:
             part(Path(sys.argv[1]))

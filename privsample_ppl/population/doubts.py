@@ -15,6 +15,9 @@ _MISFIT = 5.0  # standard deviations
 _TAIL, _CROWDED = 0.005, 0.15  # of the reference at one end of a range, and of the population there
 _DRIFT = 5.0  # standard deviations; among a thousand tests, chance gives that once in 2,000 studies
 _FAR = 2.5  # nats from the reference, at which about one of its rows in twelve is of use
+_CLOSE = (
+    0.85  # Beyond this correlation, two numbers differ by little more than a question tells apart.
+)
 _MAX_NAMED = 20
 _FEW_ROWS = 200  # the least effective sample size of the weights
 
@@ -49,7 +52,18 @@ def doubts_of_fit(
         )
     if space.margins is None and public is not None:
         yield from _doubts_of_reference(space, fit, errors, public)
-    elif errors.misfit > _MISFIT:
+    else:
+        yield from _doubts_of_flat_base(space, fit, errors)
+
+
+def _doubts_of_flat_base(space: Space, fit: Fit, errors: Errors) -> Iterator[str]:
+    if close := _close_numbers(space, fit):
+        yield (
+            f"Some of {_named(space, close)} go together more closely than the answers can "
+            "resolve. Their correlations may be stronger than the intervals say. Ask for fewer of "
+            "these columns, or use a larger ε."
+        )
+    if errors.misfit > _MISFIT:
         yield (
             f"The answers do not fit the estimate, by {errors.misfit:.0f} standard deviations, and "
             "the intervals were widened for it. Check that no device sent many. Or else three or "
@@ -82,6 +96,19 @@ def _doubts_of_reference(space: Space, fit: Fit, errors: Errors, public: NDArray
             "falls short of it, by more than the intervals may show. Fit again on public rows that "
             "are more like it, such as this estimate's synthetic ones, or run a study in rounds."
         )
+
+
+def _close_numbers(space: Space, fit: Fit) -> list[int]:
+    """The numbers whose normal scores all but follow those of another."""
+    margins = space.margins or ()
+    numbers = [index for index, column in enumerate(space.columns) if not column.levels]
+    if len(numbers) < 2:
+        return []
+    scores = [margins[index].scores()[fit.states[:, index]] for index in numbers]
+    covariances = np.cov(scores, aweights=fit.weights)
+    variances = np.diag(covariances)
+    is_close = covariances**2 > _CLOSE**2 * np.outer(variances, variances)
+    return [index for index, own in zip(numbers, is_close, strict=True) if own.sum() > 1]
 
 
 def _named(space: Space, indices: Sequence[int]) -> str:

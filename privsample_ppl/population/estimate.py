@@ -107,7 +107,7 @@ class Estimate:
 
     def mean(self, quantity: Quantity, level: float = 0.9) -> Interval:
         """The mean of a quantity. That of a condition is the share of rows that meet it."""
-        return self._intervals([statistics.mean(self._weights, self._values(quantity))], level)[0]
+        return self._intervals([self._mean(quantity)], level)[0]
 
     def quantile(self, quantity: Quantity, q: float, level: float = 0.9) -> Interval:
         """The value below which the share `q` of a quantity lies."""
@@ -138,10 +138,7 @@ class Estimate:
         from privsample_ppl import arviz_bridge
 
         if quantities:
-            found = {
-                name: statistics.mean(self._weights, self._values(each))
-                for name, each in quantities.items()
-            }
+            found = {name: self._mean(each) for name, each in quantities.items()}
         else:
             found = {
                 f"{column}: {name}".replace("/", "∕"): each  # NetCDF reads a slash as a path.
@@ -149,6 +146,11 @@ class Estimate:
                 if name.startswith(("mean", "share", "missing", "asked"))
             }
         errors = self._errors_of(found.values())
+        beyond = np.array([each.beyond for each in found.values()])[..., None]
+        beyond = beyond * np.random.default_rng(0).exponential(
+            size=(len(found), 2, errors.shape[1])
+        )
+        errors += beyond[:, 1] - beyond[:, 0]
         draws = {
             name: each.at(own).reshape(4, -1)
             for (name, each), own in zip(found.items(), errors, strict=True)
@@ -196,12 +198,18 @@ class Estimate:
         return (influences / sizes).astype(np.float32) @ self._errors * sizes
 
     def _intervals(self, found: list[Statistic], level: float) -> list[Interval]:
-        steps = np.array([0, -1, 1]) * ndtri((1 + _share("level", level)) / 2)
-        spreads = np.sqrt((self._errors_of(found) ** 2).mean(axis=1))
+        tail = (1 - _share("level", level)) / 2
+        normal = -ndtri(tail) * np.sqrt((self._errors_of(found) ** 2).mean(axis=1))
+        # What lies beyond the rows' range is taken to have an exponential law.
+        beyond = np.array([each.beyond for each in found])
+        reaches = beyond + np.hypot(normal[:, None], beyond * max(0, -np.log(tail) - 1))
         return [
-            Interval(*each.at(steps * own).tolist())
-            for each, own in zip(found, spreads, strict=True)
+            Interval(*each.at(np.array([0, -below, above])).tolist())
+            for each, (below, above) in zip(found, reaches, strict=True)
         ]
+
+    def _mean(self, quantity: Quantity) -> Statistic:
+        return statistics.mean(self._weights, self._values(quantity), self._space.unseen)
 
     def __repr__(self) -> str:
         return f"Estimate(num_releases={self.num_releases}, doubts={len(self.doubts)})"

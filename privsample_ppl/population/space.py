@@ -88,6 +88,14 @@ class Space(Reference):
         """Which columns are categories."""
         return np.array([column.is_nominal for column in self.columns])
 
+    @property
+    def unseen(self) -> float:
+        """The share of a population that lies beyond the largest of its public sample, on average.
+
+        Margins span the declared range, and leave nothing beyond.
+        """
+        return 1 / (self.public_clients + 1) if self.margins is None else 0.0
+
     def draw(self, random: Generator, count: int) -> NDArray:
         """`count` values. A list's points are spread evenly by weight, with no use of `random`."""
         if listed := self._source.listed():

@@ -10,12 +10,20 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy.special import expit, logit
 
+_TAIL_POINTS = 5  # public clients, whose share of a column shows the shape of its tail
+
 
 class Statistic(NamedTuple):
-    """After a small change in the weights, the statistic is `at(influence·change)`."""
+    """After a small change in the weights, the statistic is `at(influence·change)`.
+
+    Attributes:
+        beyond: By how much cells beyond the rows' range are expected to lower, and to raise, the
+            argument of `at`.
+    """
 
     influence: NDArray
     at: Callable[[NDArray], NDArray]
+    beyond: tuple[float, float] = (0.0, 0.0)
 
     @property
     def value(self) -> float:
@@ -23,19 +31,28 @@ class Statistic(NamedTuple):
         return float(self.at(np.array(0.0)))
 
 
-def mean(weights: NDArray, values: NDArray) -> Statistic:
-    """The mean. That of zeros and ones is a share, and stays between 0 and 1."""
+def mean(weights: NDArray, values: NDArray, unseen: float = 0.0) -> Statistic:
+    """The mean. That of zeros and ones is a share, and stays between 0 and 1.
+
+    `unseen` is the share of the population that is expected to lie beyond each end of the values.
+    """
     centre, influence = _centred(weights, values)
     if not 1e-12 < centre < 1 - 1e-12 or not np.isin(values[~np.isnan(values)], (0, 1)).all():
-        return Statistic(influence, lambda error: centre + error)
+        below, above = (unseen * _tail(weights, side * values, unseen)[1] for side in (-1, 1))
+        return Statistic(influence, lambda error: centre + error, (below, above))
     slope = 1 / (centre * (1 - centre))
     return Statistic(influence * slope, lambda error: expit(logit(centre) + error))
 
 
-def spread(weights: NDArray, values: NDArray) -> Statistic:
-    """The standard deviation."""
-    variance, influence = _centred(weights, (values - _centred(weights, values)[0]) ** 2)
-    return Statistic(influence / (variance or 1), lambda error: np.sqrt(variance * np.exp(error)))
+def spread(weights: NDArray, values: NDArray, unseen: float = 0.0) -> Statistic:
+    """The standard deviation, whose error is taken on the scale of the variance's log."""
+    centred = values - _centred(weights, values)[0]
+    variance, influence = _centred(weights, centred**2)
+    tails = [_tail(weights, side * centred, unseen) for side in (-1, 1)]
+    hidden = sum(2 * unseen * excess * (abs(end) + excess) for end, excess in tails)
+    beyond = 0.0, float(np.log1p(hidden / (variance or 1)))
+    influence = influence / (variance or 1)
+    return Statistic(influence, lambda error: np.sqrt(variance * np.exp(error)), beyond)
 
 
 def quantile(weights: NDArray, values: NDArray, level: float) -> Statistic:
@@ -64,6 +81,24 @@ def correlation(weights: NDArray, first: NDArray, second: NDArray) -> Statistic:
         value = float(np.clip(_centred(weights, one * other)[0], -1 + 1e-12, 1 - 1e-12))
     influence = _centred(weights, one * other - value * (one**2 + other**2) / 2)[1]
     return Statistic(influence / (1 - value**2), lambda error: np.tanh(np.arctanh(value) + error))
+
+
+def _tail(weights: NDArray, values: NDArray, unseen: float) -> tuple[float, float]:
+    """Where the values end, and how far beyond that the share `unseen` lies on average.
+
+    It is extrapolated from a tail of several times that share, as Pareto's law would have it: the
+    mean excess over a point grows with that point's distance from the median. Values that pile up
+    at their end, as counts do at 0, have no excess there.
+    """
+    order = np.argsort(values)[: np.count_nonzero(~np.isnan(values))] if unseen else np.arange(0)
+    if len(np.unique(values[order])) < 3:
+        return 0.0, 0.0
+    ordered, shares = values[order], weights[order] / weights[order].sum()
+    share = min(_TAIL_POINTS * unseen, 0.25)
+    levels = [0.5, 1 - share, 1 - unseen / 2]
+    median, start, end = ordered[np.cumsum(shares)[:-1].searchsorted(levels)]
+    excess = shares @ np.maximum(ordered - start, 0) / share
+    return float(end), float(excess * (end - median) / (max(start - median, excess) or 1))
 
 
 def _centred(weights: NDArray, values: NDArray) -> tuple[float, NDArray]:

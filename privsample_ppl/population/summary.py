@@ -25,7 +25,7 @@ def usual_statistics(
     for index, (column, cells) in enumerate(zip(space.columns, rows.T.copy(), strict=True)):
         name = column.name if column.option_of is None else column.option_of[0]
         is_asked = np.ones(len(rows), bool) if column.asked is None else column.asked(rows)
-        found = list(_of_column(column, cells, is_asked, weights))
+        found = list(_of_column(column, cells, is_asked, weights, space.unseen))
         if name not in listed:  # The options of a list are asked, and missing, together.
             if blanks[:, index].any():
                 found.append(("missing share", _share(weights, np.isnan(cells), is_asked)))
@@ -42,7 +42,7 @@ def usual_statistics(
 
 
 def _of_column(
-    column: ReportedColumn, cells: NDArray, is_asked: NDArray, weights: NDArray
+    column: ReportedColumn, cells: NDArray, is_asked: NDArray, weights: NDArray, unseen: float
 ) -> Iterator[tuple[str, Statistic]]:
     if column.option_of is not None:
         yield f"share of {column.option_of[1]}", statistics.mean(weights, cells)
@@ -51,8 +51,8 @@ def _of_column(
         yield f"share of {label}", _share(weights, cells == code, is_asked)
     values = column.reported(cells)
     if column.is_numeric or not column.levels:
-        yield "mean", statistics.mean(weights, values)
-        yield "sd", statistics.spread(weights, values)
+        yield "mean", statistics.mean(weights, values, unseen)
+        yield "sd", statistics.spread(weights, values, unseen)
     if not column.levels:
         for level in _QUANTILES:
             yield f"{level:.0%} quantile", statistics.quantile(weights, values, level)

@@ -101,9 +101,16 @@ def errors_of_fit(
 
     draws = moves @ _errors_of_theta(terms, prior, factor, covariance, random).astype(np.float32)
     draws += np.tile(missed.in_weights, NUM_DRAWS // _SIMULATED)
-    if num_samples > 1:  # At worst, all of a client's samples come from equal rows.
-        variances = weights * (num_samples - 1) / law.counts.sum()
-        draws += omissions.independent(weights, variances, NUM_DRAWS, random)
+    # At worst, all of a client's samples come from equal rows.
+    uncorrected = (num_samples - 1) / law.counts.sum()
+    if has_reference:
+        # Each column may hide a kind of row that no public client showed, with a share near 1 over
+        # their number. Such rows pass for others, however many releases come.
+        uncorrected += (
+            min(len(terms.effects.tables) / terms.public_clients, 1) / terms.public_clients
+        )
+    if uncorrected:
+        draws += omissions.independent(weights, uncorrected * weights, NUM_DRAWS, random)
 
     drifts, rounds = np.zeros(len(terms.effects.tables)), np.unique(law.rounds)
     for round in rounds if len(rounds) > 1 else ():
