@@ -46,7 +46,7 @@ def doubts_of_fit(
     if space.unseen_pairs:
         pairs = [f"({_named(space, pair)})" for pair in sorted(space.unseen_pairs)[:_MAX_NAMED]]
         yield (
-            f"No public row holds both columns of {', '.join(pairs)}. How they go together is not "
+            f"Hardly any row holds both columns of {', '.join(pairs)}. How they go together is not "
             "estimated: they have no correlation, and synthetic rows join them by a guess. Ask "
             "some people both questions."
         )
@@ -67,7 +67,8 @@ def _doubts_of_flat_base(space: Space, fit: Fit, errors: Errors) -> Iterator[str
         yield (
             f"The answers do not fit the estimate, by {errors.misfit:.0f} standard deviations, and "
             "the intervals were widened for it. Check that no device sent many. Or else three or "
-            "more columns go together in a way that their pairs do not show."
+            "more columns go together in a way that their pairs do not show. Or many clients "
+            "leave a required field blank: then drop its `required`."
         )
 
 

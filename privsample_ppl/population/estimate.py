@@ -16,7 +16,7 @@ from privsample_ppl.population.fitting import fit_population
 from privsample_ppl.population.polls import Poll
 from privsample_ppl.population.space import Space
 from privsample_ppl.population.statistics import Statistic
-from privsample_ppl.population.summary import usual_statistics
+from privsample_ppl.population.summary import MISSING, usual_statistics
 from privsample_ppl.progress import status
 
 if TYPE_CHECKING:
@@ -101,7 +101,7 @@ class Estimate:
         table = pd.DataFrame(index=index)
         for name in list(self._views)[:-1]:
             values = {key: each.value for key, each in self._usual(name)}
-            table[name] = [values.get(key, np.nan) for key in keys]
+            table[name] = [values.get(key, 0 if key[1] == MISSING else np.nan) for key in keys]
         table[list(Interval._fields)] = intervals
         return table
 
@@ -164,7 +164,7 @@ class Estimate:
         return plot(self._space.columns, self._views, figure)
 
     def _usual(self, view: str) -> Iterator[tuple[tuple[str, str], Statistic]]:
-        return usual_statistics(self._space, np.isnan(self._rows), *self._views[view])
+        return usual_statistics(self._space, *self._views[view])
 
     def _values(self, quantity: Quantity) -> NDArray:
         columns = self._space.columns

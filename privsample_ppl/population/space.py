@@ -58,7 +58,7 @@ class Space(Reference):
         public_clients: Beyond what the tilt can express, the population is taken to differ from
             the reference as a sample of this size would.
         doubts: Reasons not to trust an estimate that were found when the reference was made.
-        unseen_pairs: The indices, in order, of two columns that no public row holds together.
+        unseen_pairs: The indices, in order, of two columns that hardly any row holds together.
         margins: Where there is no reference, the states of each column. An estimate then starts
             from independent columns, and calls `cells` in place of `rows` and `support`.
         public_states, public_rows: With margins, any public rows, as states (−1 if unknown) and as

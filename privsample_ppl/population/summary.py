@@ -11,24 +11,22 @@ from privsample_ppl.population.space import ReportedColumn, Space
 from privsample_ppl.population.statistics import Statistic
 
 _QUANTILES = (0.1, 0.25, 0.5, 0.75, 0.9)
+MISSING = "missing share"
 MAX_CORRELATED = 100  # columns
 
 
 def usual_statistics(
-    space: Space, blanks: NDArray, rows: NDArray, weights: NDArray
+    space: Space, rows: NDArray, weights: NDArray
 ) -> Iterator[tuple[tuple[str, str], Statistic]]:
-    """Each statistic of some weighted rows, under its column and its name.
-
-    `blanks` marks the missing cells of the estimate's own rows, which say what can be missing.
-    """
+    """Each statistic that some weighted rows have, under its column and its name."""
     ordered, listed = {}, set[str]()
     for index, (column, cells) in enumerate(zip(space.columns, rows.T.copy(), strict=True)):
         name = column.name if column.option_of is None else column.option_of[0]
         is_asked = np.ones(len(rows), bool) if column.asked is None else column.asked(rows)
         found = list(_of_column(column, cells, is_asked, weights, space.unseen))
         if name not in listed:  # The options of a list are asked, and missing, together.
-            if blanks[:, index].any():
-                found.append(("missing share", _share(weights, np.isnan(cells), is_asked)))
+            if np.isnan(cells[is_asked]).any():
+                found.append((MISSING, _share(weights, np.isnan(cells), is_asked)))
             if column.asked is not None:
                 found.append(("asked share", statistics.mean(weights, 1.0 * is_asked)))
         listed.add(name)
@@ -36,9 +34,11 @@ def usual_statistics(
         if column.has_order:
             ordered[index] = column.reported(cells)
     for one, other in itertools.combinations(ordered if len(ordered) <= MAX_CORRELATED else (), 2):
-        if (one, other) not in space.unseen_pairs and not (blanks[:, one] | blanks[:, other]).all():
+        correlation = statistics.correlation(weights, ordered[one], ordered[other])
+        # It is NaN for columns that never meet, or of which one is constant where they do.
+        if (one, other) not in space.unseen_pairs and not np.isnan(correlation.value):
             key = space.columns[one].name, f"correlation with {space.columns[other].name}"
-            yield key, statistics.correlation(weights, ordered[one], ordered[other])
+            yield key, correlation
 
 
 def _of_column(
