@@ -158,6 +158,19 @@ def test_a_guide_that_reads_its_data_must_be_given_them(model):
     np.testing.assert_allclose(jax.jit(law.log_prob)(POINTS), expected, rtol=1e-4)
 
 
+@pytest.mark.parametrize("whole", [int, np.int64, np.array])
+def test_a_guide_that_reads_a_count_must_be_given_it(whole):
+    def coin(trials, heads):
+        bias = numpyro.sample("bias", dist.Beta(1.0, 1.0))
+        numpyro.sample("heads", dist.Binomial(trials, bias), obs=heads)
+
+    def conjugate(trials, heads):
+        numpyro.sample("bias", dist.Beta(1.0 + heads, 1.0 + trials - heads))
+
+    with pytest.raises(ValueError, match="its draws depend on them"):
+        ps.bayes.Model(coin, whole(10), whole(0)).from_guide(conjugate, {})
+
+
 def test_mistakes_are_named(model):
     for guide, params, error, words in [
         (by_site, {"noise_auto_loc": 0.0}, ValueError, "'slope_auto_loc'"),

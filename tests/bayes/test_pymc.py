@@ -188,9 +188,12 @@ def test_priors_that_read_a_container_keep_its_public_values(pm):
 @slow
 def test_what_has_no_exact_sampler_is_refused_as_a_reference_and_still_a_client(pm):
     ordered = {"shape": 2, "transform": pm.distributions.transforms.ordered}
+    within = {"shape": 2, "default_transform": pm.distributions.transforms.Interval(0, 1)}
     for make, words in [
         (lambda: pm.Flat("a", shape=2), "'a', since it is flat"),
         (lambda: pm.Normal("a", **ordered), "ordered transform"),
+        (lambda: pm.HalfNormal("a", 5, **within), "interval transform"),
+        (lambda: pm.Uniform("a", -2, 2, **within), "interval transform"),
         (lambda: pm.SkewNormal("a", alpha=2, shape=2), "SkewNormal"),
         (lambda: pm.Potential("pull", -(pm.Normal("a", shape=2) ** 2)), "potential 'pull'"),
     ]:
@@ -246,3 +249,25 @@ def test_a_private_bambi_model_keeps_the_public_meaning_of_its_coefficients(pm):
     ]:
         with pytest.raises(ValueError, match=words):
             model.posterior(other)
+
+
+@slow
+def test_a_private_bambi_model_must_code_its_levels_as_the_public_one_does(pm):
+    import bambi
+
+    def answers(y, g, formula="y ~ g"):
+        table = pd.DataFrame({"y": pd.Categorical(y), "g": pd.Categorical(list(g))})
+        return bambi.Model(formula, table, family="bernoulli")
+
+    def on_both_levels(label):
+        return pd.Categorical([label] * 4, ["no", "yes"], ordered=True)
+
+    model = ps.bayes.from_pymc(answers(["no", "yes"] * 2, "bbcc"))
+    for other in (answers(["yes"] * 4, "bbcc"), answers(["no", "yes"] * 2, "aacc")):
+        with pytest.raises(ValueError, match="all public levels"):
+            model.posterior(other)
+    no, yes = (
+        model.likelihood(answers(on_both_levels(label), "bbcc")).log_prob(np.array([3.0, 0.0]))
+        for label in ("no", "yes")
+    )
+    assert abs(yes - no) == pytest.approx(4 * 3.0)  # four rows at log-odds 3

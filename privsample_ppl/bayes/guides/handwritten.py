@@ -5,7 +5,6 @@ computes the model's from those, has a density only if that map can be undone. H
 is linear between unconstrained coordinates, as in a non-centred or a jointly normal guide.
 """
 
-from collections.abc import Callable
 from typing import Any
 
 import jax
@@ -124,27 +123,30 @@ def _linear_image(
 
 def _reads_arguments(call: GuideCall, outline: GuideOutline) -> bool:
     """Whether other numbers in the arguments, or more rows of them, change a draw."""
-    if not any(map(_is_data, jax.tree.leaves(call.arguments))):
+    leaves, structure = jax.tree.flatten(call.arguments)
+    arrays = {at: np.asarray(leaf) for at, leaf in enumerate(leaves) if _is_data(leaf)}
+    counts = {at: leaf for at, leaf in enumerate(leaves) if _is_count(leaf)}
+    if not arrays and not counts:
         return False
     first = call.draw(outline.shapes, jax.random.key(0))
 
-    def differs_after(change: Callable[[NDArray], NDArray]) -> bool:
-        arguments = jax.tree.map(
-            lambda leaf: change(np.asarray(leaf)) if _is_data(leaf) else leaf, call.arguments
-        )
-        second = call._replace(arguments=arguments).draw(outline.shapes, jax.random.key(0))
+    def differs_with(changes: dict[int, Any], *, if_it_fails: bool) -> bool:
+        arguments = structure.unflatten(changes.get(at, leaf) for at, leaf in enumerate(leaves))
+        try:
+            second = call._replace(arguments=arguments).draw(outline.shapes, jax.random.key(0))
+        except (IndexError, KeyError, TypeError, ValueError):
+            return if_it_fails
         is_comparable = all(jnp.shape(second[name]) == shape for name, shape in outline.shapes)
         return is_comparable and not all(np.array_equal(first[n], second[n]) for n in first)
 
-    try:
-        if differs_after(_other_numbers):
-            return True
-    except (IndexError, TypeError, ValueError):
+    if differs_with({at: _other_numbers(each) for at, each in arrays.items()}, if_it_fails=True):
         return True
-    try:
-        return differs_after(lambda values: np.r_[values, values] if values.ndim else values)
-    except (IndexError, TypeError, ValueError):  # The rows fix the shape of some site.
-        return False
+    # A count or a number of rows may fix the shape of a site, and is then public.
+    resized = [{at: np.r_[each, each] for at, each in arrays.items() if each.ndim}]
+    resized += [
+        {at: n != 1 if isinstance(n, bool | np.bool_) else n + 1} for at, n in counts.items()
+    ]
+    return any(differs_with(changes, if_it_fails=False) for changes in resized)
 
 
 def _other_numbers(values: NDArray) -> NDArray:
@@ -155,7 +157,10 @@ def _other_numbers(values: NDArray) -> NDArray:
 
 
 def _is_data(leaf: Any) -> bool:
-    """Whether this is a float or an array of numbers. A whole number is more likely a size."""
-    if isinstance(leaf, float):
-        return True
-    return np.ndim(leaf) > 0 and np.asarray(leaf).dtype.kind in "biuf"
+    """Whether this is a float or an array of numbers."""
+    return np.asarray(leaf).dtype.kind in "biuf" and not _is_count(leaf)
+
+
+def _is_count(leaf: Any) -> bool:
+    """Whether this is one whole number, or a flag."""
+    return np.ndim(leaf) == 0 and np.asarray(leaf).dtype.kind in "biu"

@@ -9,7 +9,6 @@ import jax.numpy as jnp
 import numpy as np
 import pymc as pm
 from numpy.typing import NDArray
-from pytensor.graph import Constant, ancestors
 
 # Terms whose columns are fitted to the data, and so differ between two models.
 _FITTED_TERM = re.compile(r"\b(bs|cc|center|cr|hsgp|ns|poly|scale|standardize|tp)\(")
@@ -49,7 +48,7 @@ def pymc_model_of(given: Any) -> pm.Model:
 def centrings_of(given: Any) -> dict[str, Centring] | None:
     """The centring of each intercept, by its site's name, or None if that cannot be known."""
     if not is_bambi(given):
-        return None if _has_centred_predictors(given) else {}
+        return None if "__obs__" in given.coords else {}  # Bambi gives its rows that name.
     centrings = {}
     for built in given.backend.distributional_components.values():
         component = built.component
@@ -60,6 +59,22 @@ def centrings_of(given: Any) -> dict[str, Centring] | None:
                 [_site_of(term) for term in terms], centre * bool(given.center_predictors)
             )
     return centrings
+
+
+def levels_of(given: Any) -> dict[str, list[Any]]:
+    """The levels of a Bambi model's categorical response and predictors, which fix their codes."""
+    if not is_bambi(given):
+        return {}
+    terms = [given.response_term]
+    for built in given.backend.distributional_components.values():
+        terms += built.component.common_terms.values()
+    variables = [variable for term in terms for variable in term.term.components]
+    return {
+        variable.name: list(variable.levels)
+        for variable in variables
+        # A response such as y["yes"] names its own success, whatever its other levels.
+        if variable.kind == "categoric" and getattr(variable, "reference", None) is None
+    }
 
 
 def check_terms(private: Any) -> None:
@@ -93,14 +108,3 @@ def with_moved_intercepts(
 
 def _site_of(term: Any) -> str:
     return term.alias or term.name
-
-
-def _has_centred_predictors(model: pm.Model) -> bool:
-    """Whether this looks like Bambi's work, with a matrix whose columns have mean 0."""
-    if "__obs__" not in model.coords:
-        return False
-    constants = (each.data for each in ancestors(model.observed_RVs) if isinstance(each, Constant))
-    return any(
-        np.ndim(each) == 2 and np.all(np.abs(each.mean(axis=0)) < 1e-9 * (1 + np.abs(each).max()))
-        for each in constants
-    )

@@ -68,10 +68,6 @@ FAMILIES: dict[str, Callable[..., Distribution]] = {
     "WeibullBetaRV": lambda shape, scale: dist.Weibull(scale, shape),
 }
 TRUNCATABLE = ("CauchyRV", "LaplaceRV", "LogisticRV", "NormalRV")
-ON_WHOLE_LINE = (
-    *(*TRUNCATABLE, "AsymmetricLaplaceRV", "GumbelRV", "StudentTRV"),
-    *("MvNormalRV", "MvStudentTRV", "RandomWalkRV"),
-)
 
 
 def normal_walk(start: Distribution, steps: Distribution, shape: tuple[int, ...]) -> Distribution:

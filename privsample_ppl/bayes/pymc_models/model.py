@@ -30,7 +30,7 @@ class PrivateLikelihood:
 
 
 class _Layout(NamedTuple):
-    """What two models must share: each latent variable's shape, and the labels along its axes."""
+    """What two models must share: the latent variables' shapes, and all labels and levels."""
 
     shapes: dict[str, tuple[int, ...]]
     labels: dict[str, list[Any]]
@@ -43,7 +43,7 @@ class PyMCModel(Model):
         jax_interface()  # It may change JAX's precision, which must not happen halfway.
         model = bambi_models.pymc_model_of(public_model)
         self._centrings = bambi_models.centrings_of(public_model)
-        self._layout = _layout_of(model)
+        self._layout = _layout_of(model, public_model)
         self._priors, self._likelihood = priors_of(model), ObservedTerms(model)
         self._read_by_row = _containers_read_by_row(model, self._layout)
         super().__init__(self._function, dict(self._likelihood.data))
@@ -118,34 +118,32 @@ class PyMCModel(Model):
     def _private(self, given: Any) -> PrivateLikelihood:
         model = bambi_models.pymc_model_of(given)
         bambi_models.check_terms(given)
-        centrings, layout = bambi_models.centrings_of(given), _layout_of(model)
-        if layout != self._layout:
+        centrings, layout = bambi_models.centrings_of(given), _layout_of(model, given)
+        if centrings is None or self._centrings is None:
+            raise ValueError(
+                "Expected both models as Bambi's own objects; got the PyMC model inside one. Bambi "
+                "centres its predictors and codes its levels by its own data, so the coefficients "
+                "could differ in meaning."
+            )
+        if layout != self._layout or centrings.keys() != self._centrings.keys():
             differs = "shapes" if layout.shapes != self._layout.shapes else "labels"
             raise ValueError(
-                f"Expected a private model with the public one's latent {differs}, "
+                f"Expected a private model with the public one's {differs}, "
                 f"{getattr(self._layout, differs)!r:.300}; got {getattr(layout, differs)!r:.300}. "
                 "Give both the same coords, and make each category an ordered pd.Categorical with "
                 "all public levels. This refusal depends on the client: do not pass it on."
             )
-        if (
-            centrings is None
-            or self._centrings is None
-            or centrings.keys() != self._centrings.keys()
-        ):
-            raise ValueError(
-                "Expected both models as Bambi's own objects; got the PyMC model inside one. Bambi "
-                "centres its predictors on its data, so the two intercepts would differ in meaning."
-            )
         return PrivateLikelihood(ObservedTerms(model), centrings)
 
 
-def _layout_of(model: pm.Model) -> _Layout:
+def _layout_of(model: pm.Model, given: Any) -> _Layout:
     shapes = model.eval_rv_shapes()
     names = [each.name for each in model.free_RVs]
     dims = {dim for name in names for dim in model.named_vars_to_dims.get(name, ())}
     return _Layout(
         {name: tuple(map(int, shapes[name])) for name in names},
-        {dim: list(labels) for dim, labels in model.coords.items() if dim in dims and labels},
+        {dim: list(labels) for dim, labels in model.coords.items() if dim in dims and labels}
+        | bambi_models.levels_of(given),
     )
 
 

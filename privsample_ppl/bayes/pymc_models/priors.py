@@ -1,5 +1,6 @@
 """The latent variables of a public PyMC model, each as a NumPyro distribution given its parents."""
 
+import warnings
 from collections.abc import Callable, Mapping
 from typing import Any, NamedTuple, TypeAlias
 
@@ -10,6 +11,7 @@ import pymc as pm
 from numpyro.distributions import Distribution, constraints
 from pymc.pytensorf import constant_fold
 from pytensor.graph import Variable, ancestors
+from pytensor.graph.basic import equal_computations
 from pytensor.tensor import TensorType
 
 from privsample_ppl.bayes.pymc_models import families
@@ -28,6 +30,7 @@ _SUPPORTS = {
     "logodds": constraints.unit_interval,
     "simplex": constraints.simplex,
 }
+_ONTO_POSITIVE = {"log", "log_exp_m1"}
 
 
 class SitePrior(NamedTuple):
@@ -80,7 +83,7 @@ class _Translator:
 
     def prior(self, variable: Any, transform: Any) -> SitePrior:
         kind = type(variable.owner.op).__name__
-        if _confines(transform, kind):
+        if _confines(transform, variable):
             return SitePrior(
                 self._by_graphs(variable, transform, None),
                 f"its {transform.name} transform confines it, which its draws ignore",
@@ -216,11 +219,7 @@ class _Translator:
             )
             return lambda sites: ordered
         if names == ["interval"]:
-            bounds = transform.args_fn(*variable.owner.inputs)
-            lower, upper = (
-                self._value(pm.math.as_tensor(default if bound is None else bound))
-                for bound, default in zip(bounds, (-np.inf, np.inf), strict=True)
-            )
+            lower, upper = map(self._value, _bounds(transform, variable))
             return lambda sites: _between(lower(sites), upper(sites))
         raise ValueError(
             f"Expected a variable whose support is known; got {self._name!r} with the transform "
@@ -233,13 +232,25 @@ def _steps(transform: Any) -> list[Any]:
     return list(getattr(transform, "transform_list", [transform]))
 
 
-def _confines(transform: Any, kind: str) -> bool:
-    """Whether a user's transform keeps the variable out of part of its family's support."""
+def _confines(transform: Any, variable: Any) -> bool:
+    """Whether a user's transform may keep the variable out of part of its family's support."""
     if transform is None or transform.name == "zerosum":
         return False
-    if len(_steps(transform)) > 1 or transform.name == "ordered":
+    with pm.Model(model=None) as scratch, warnings.catch_warnings(action="ignore"):
+        copy = scratch.register_rv(variable.owner.clone().outputs[variable.index], "copy")
+    default = scratch.rvs_to_transforms[copy]
+    if default is None:
         return True
-    return kind in families.ON_WHOLE_LINE
+    if transform.name == default.name == "interval":
+        bounds = (_bounds(each, variable) for each in (transform, default))
+        return not equal_computations(*bounds)
+    return transform.name != default.name and {transform.name, default.name} != _ONTO_POSITIVE
+
+
+def _bounds(interval: Any, variable: Any) -> list[Any]:
+    lower, upper = interval.args_fn(*variable.owner.inputs)
+    ends = -np.inf if lower is None else lower, np.inf if upper is None else upper
+    return [pm.math.as_tensor(end) for end in ends]
 
 
 def _between(lower: Any, upper: Any) -> constraints.Constraint:
