@@ -43,6 +43,8 @@ class DeviceRoutes:
         """`GET /v1/round`."""
         digest, text = await self._gets.run(self._latest_round)
         headers = {DIGEST_HEADER: digest, "Cache-Control": "no-cache"}
+        if self.needs_invitation:  # A device without one can then stop before it pays.
+            headers["Invitation"] = "required"
         return Response(text, headers=headers, media_type="application/json")
 
     async def answer(self, request: Request) -> Response:

@@ -41,9 +41,10 @@ def _get_round() -> dict[str, Any]:
         "required": True,
         "schema": {"type": "string", "pattern": "^[0-9a-f]{64}$"},
     }
+    invitation = {"description": "Absent if the study is open.", "schema": {"const": "required"}}
     found = {
         "description": f"The latest round, in at most {ROUND.max_bytes:,} bytes.",
-        "headers": {DIGEST_HEADER: digest},
+        "headers": {DIGEST_HEADER: digest, "Invitation": invitation},
         "content": _content("Round"),
     }
     return {

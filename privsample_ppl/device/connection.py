@@ -49,6 +49,7 @@ class Connection:
 
     Attributes:
         url: The study's address, in a normal form.
+        lacks_invitation: Whether the last round came with a demand for one, and none was given.
         host: The name of its machine. All names of this one give "localhost".
     """
 
@@ -56,7 +57,8 @@ class Connection:
         self.url = _checked_url(url)
         address = httpx.URL(self.url)
         self.host = "localhost" if _is_loopback(address) else address.host.rstrip(".")
-        self._authorization = {}
+        self.lacks_invitation = False
+        self._authorization: dict[str, str] = {}
         if invitation is not None:
             if not (
                 isinstance(invitation, str) and re.fullmatch(r"\s*[!-~]{1,512}\s*", invitation)
@@ -79,6 +81,8 @@ class Connection:
                 f"Expected a round of at most {ROUND.max_bytes:,} bytes; {self.url} sent more. "
                 "Check the address."
             )
+        is_required = reply.headers.get("Invitation") == "required"
+        self.lacks_invitation = is_required and not self._authorization
         return reply.body
 
     def send_answer(self, text: str) -> None:
@@ -87,10 +91,12 @@ class Connection:
         reply = self._request("answers", headers, text.encode(), 0, ANSWER_PATIENCE)
         if reply.status in (200, 201):
             return
-        remedy = "Tell the analyst."
         if reply.status == 403:
-            remedy = "Give an unused invitation with --invitation (invitation= in Python)."
-        raise ValueError(f"{self.url} refused the answer: {_reason(reply)}. {remedy}")
+            raise ValueError(
+                f"{self.url} refused the answer: status 403. Give an unused invitation with "
+                "--invitation (invitation= in Python)."
+            )
+        raise ValueError(f"{self.url} refused the answer: {_reason(reply)}. Tell the analyst.")
 
     def _request(
         self, route: str, headers: dict[str, str], body: bytes | None, limit: int, patience: float

@@ -97,6 +97,11 @@ def join(
         if stored := ledger.stored_answer(study):
             return _send_again(stored, ledger.paid_for(study), connection, yes, max_epsilon)
 
+        if connection.lacks_invitation:
+            raise ValueError(
+                "Expected an invitation for this study; got none. Nothing was spent. Ask the "
+                "analyst for one, and give it with --invitation (invitation= in Python)."
+            )
         _check_round(asked, is_model)
         _check_cap(asked.epsilon, max_epsilon)
         cost = ledger.check(asked.epsilon, [DEFAULT_ACCOUNT], study)
@@ -227,7 +232,7 @@ def _send_again(
             tell("Nothing was sent.")
             return None
     answer = _send(stored, connection)
-    tell("The collector has it.")
+    tell("The collector has it. No data were read. Another person needs a --ledger of their own.")
     return answer
 
 

@@ -45,6 +45,7 @@ def first_line(address, request):
 def test_an_invitation_admits_one_answer_and_a_repeat_counts_once(served, client, new_answer):
     before, (invitation,) = served.study.num_answers, served.study.invite(1)
     first, second = new_answer(), new_answer()
+    assert client.get("/v1/round").headers["Invitation"] == "required"
     assert verdict(post(client, first)) == (403, "uninvited")
     assert verdict(post(client, first, "0" * 32)) == (403, "uninvited")
     # An answer that is refused does not use its invitation up.

@@ -188,8 +188,8 @@ def test_a_server_cannot_keep_a_device_waiting(collector, pauses):
 @pytest.mark.parametrize("status", [400, 403, 404, 413])
 def test_a_refused_answer_is_not_tried_again_or_reported(collector, status):
     collector.on_post = [(status, {}, b'{"message": "Why."}')]
-    remedy = "--invitation" if status == 403 else "Tell the analyst"
-    with pytest.raises(ValueError, match=f"status {status}, 'Why.'.*{remedy}"):
+    remedy = "--invitation" if status == 403 else "'Why.'. Tell the analyst"
+    with pytest.raises(ValueError, match=f"status {status}.*{remedy}"):
         Connection(collector.url).send_answer("answer")
     assert len(collector.seen) == 1
 

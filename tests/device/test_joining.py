@@ -110,6 +110,17 @@ def test_a_server_that_never_acknowledges_gets_one_answer(run, collector, ledger
     assert (len(collector.posts), len(set(collector.posts)), ledger.spent()) == (6, 1, 4)
 
 
+def test_without_a_needed_invitation_nothing_is_spent(run, collector, ledger, capsys):
+    collector.on_get = [(200, {"Invitation": "required"}, json.dumps(collector.round).encode())] * 3
+    with pytest.raises(ValueError, match="Expected an invitation"):
+        run()
+    assert (collector.posts, ledger.spent()) == ([], 0)
+    run(invitation="code")
+    run()  # A stored answer needs none, since the collector may have it already.
+    assert (len(collector.posts), ledger.spent()) == (2, 4)
+    assert "No data were read" in capsys.readouterr().err
+
+
 def test_a_larger_epsilon_is_refused_before_the_data_are_read(run, collector, ledger, worker):
     with pytest.raises(ValueError, match="at most 3; got one that spends ε = 4"):
         run(max_epsilon=3)
