@@ -109,9 +109,11 @@ class PublicRows:
         return RowReference(sampler, metric)
 
     def _unseen_pairs(self) -> frozenset[tuple[int, int]]:
-        """The pairs of features that hardly any public row holds together."""
+        """The pairs of features that hardly any public row holds, though it was asked both."""
         known = np.isfinite(self.table.values).astype(np.float32)
-        pairs = np.argwhere(np.triu(known.T @ known < _MIN_ROWS_TOGETHER, 1)).tolist()
+        asked = self.codebook.asked(self.table.values).astype(np.float32)
+        is_unseen = (known.T @ known < _MIN_ROWS_TOGETHER) & (asked.T @ asked > 0)
+        pairs = np.argwhere(np.triu(is_unseen, 1)).tolist()
         return frozenset((one, other) for one, other in pairs)
 
 

@@ -71,7 +71,7 @@ def _styled(column: pd.Series, is_dates: bool, style: Style) -> list[Any]:
         return _written(column, is_dates)
     is_known = column.notna().to_numpy()
     known = column[is_known]
-    if "format" in style:
+    if "format" in style and known.dtype.kind in "Mf":
         cells = known.to_numpy("datetime64[s]" if known.dtype.kind == "M" else None)
         pattern = TimePattern(style["format"])
         texts = [files.as_text(pattern.write(each)) for each in cells.astype(np.int64).tolist()]

@@ -8,8 +8,9 @@ written into entries, and the codebook follows from those alone.
     standard.py     from a complete entry to a `Field`
     edits.py        the options `kinds`, `levels` and `ranges`
     public.py       from public rows to a complete schema, by way of these:
-    conventions.py  tick boxes, words among numbers and compact dates, with lists.py
+    conventions.py  tick boxes and words among numbers, with dates.py, lists.py and guess.py
     kinds.py        levels and ranges, with unusable.py
+    observed.py     rules, rounding and blanks, once the rows are read
     gaps.py         follow-up questions, and numbers that may be missing codes
 """
 

@@ -3,48 +3,28 @@
 import itertools
 import re
 from collections import Counter
-from dataclasses import dataclass, field
 
 from privsample_ppl.tables.model.columns.features import MAX_LEVELS
-from privsample_ppl.tables.model.columns.fields import MAX_SPELLINGS
+from privsample_ppl.tables.model.columns.fields import CONTROL, MAX_SPELLINGS
 from privsample_ppl.tables.model.columns.rewriting import BOTTOM_CODE, TOP_CODE, as_texts, end_code
-from privsample_ppl.tables.model.columns.weights import words
 from privsample_ppl.tables.reading import Options
 from privsample_ppl.tables.reading.cells.numbers import is_number, number
 from privsample_ppl.tables.reading.cells.text import is_missing_text, tidy
-from privsample_ppl.tables.reading.cells.times import readings, serial
 from privsample_ppl.tables.reading.sheet import Sheet, SheetColumn
+from privsample_ppl.tables.schema.dates import guess_dates
+from privsample_ppl.tables.schema.guess import NO_ANSWER, Guess
 from privsample_ppl.tables.schema.lists import guess_list
 from privsample_ppl.tables.schema.properties import NUMBER_TYPES, Entry, line
 from privsample_ppl.tables.schema.standard import FEW_LEVELS
 from privsample_ppl.tables.values.labels import label_key
-from privsample_ppl.tables.values.patterns import TimePattern
 
 _MAX_DISTINCT = 20_000  # cells that are looked at. Any convention shows well before that.
 _MAX_WORDS = 8  # for no answer, in one column of numbers
-_TICKS = {"1", "x", "y", "yes", "true", "on", "checked", "selected", "ticked", "✓", "✔", "☑"}
-_NO_ANSWER = re.compile(
-    r"(i)?(don'?t|donot|can'?t|cannot)(know|say|remember|recall)|dk|dk/?(na|ref(used)?)|unknown|"
-    r"(not|un)sure|refus(ed|al)|declined?(to(answer|say|state))?|(prefer|rather)not(to)?(say|answer)|"
-    r"no(answer|response|reply|opinion)|not(applicable|answered|asked|stated|known)|missing|skipped"
-)
-_DATE_WORDS = {"date", "datetime", "timestamp", "dob", "datum", "fecha"}
-_NO_DATE = re.compile(r"0+|-?9+|-\d")
-_COMPACT_FORMATS = {
-    6: ("%Y%m",),
-    8: ("%Y%m%d", "%d%m%Y", "%m%d%Y"),
-    12: ("%Y%m%d%H%M",),
-    14: ("%Y%m%d%H%M%S",),
+_TICKS = {
+    *("1", "x", "y", "yes", "true", "on", "checked", "selected", "ticked", "✓", "✔", "☑"),
+    *("ja", "oui", "si", "sí", "sì", "sim", "tak", "да", "是", "はい"),
 }
-_LIKELY_SECONDS = -2_208_988_800, 4_102_444_800  # the years 1900 to 2099
-
-
-@dataclass
-class Guess:
-    """Properties to add to an entry, and a warning for each that the cells leave in doubt."""
-
-    properties: Entry = field(default_factory=dict)
-    doubts: list[str] = field(default_factory=list)
+_CODE = "-0123456789:=.)"  # what may stand before a label, as in "99: Refused"
 
 
 def count_cells(sheet: Sheet, index: int) -> Counter[str]:
@@ -68,9 +48,8 @@ def conventions(entry: Entry, column: SheetColumn, counts: Counter[str], options
     if stated == "any" and column.categories is None and answers:
         guess = (
             _labelled_codes(column, answers)
-            or _tick_box(column, answers, markers)
-            or _compact_dates(name, answers, options)
-            or _serial_dates(name, answers)
+            or _tick_box(name, column, answers, markers)
+            or guess_dates(name, answers, options)
             or _several_answers(name, answers, options)
         )
     elif stated == "string":
@@ -118,75 +97,41 @@ def _labelled_codes(
     return Guess(found | ({"categoriesOrdered": measure == "ordinal"} if measure else {}))
 
 
-def _tick_box(column: SheetColumn, answers: Counter[str], markers: list[str]) -> Guess | None:
+def _tick_box(
+    name: str, column: SheetColumn, answers: Counter[str], markers: list[str]
+) -> Guess | None:
     """One mark, or the option's own name, and else nothing."""
     keys = set(map(label_key, list(answers)[:10]))
     if len(keys) > 1 or not markers:
         return None
     (key,) = keys
-    if key not in _TICKS and key not in map(label_key, (*column.spellings, *column.short_names)):
+    is_sure = key in _TICKS or key in map(label_key, (*column.spellings, *column.short_names))
+    # An option's number. Any other lone text is a level, whose share is right as it is.
+    if not is_sure and not (re.fullmatch(r"[1-9]\d?", key) and answers.total() > 2):
         return None
-    ticks, empty = (
-        [cell for cell, _ in answers.most_common(10)],
-        list(dict.fromkeys(["", *markers])),
-    )
-    return Guess(
+    ticks = [cell for cell, _ in answers.most_common(10)]
+    empty = list(dict.fromkeys(["", *markers]))
+    guess = Guess(
         {"type": "boolean", "trueValues": ticks, "falseValues": empty, "missingValues": []}
     )
-
-
-def _compact_dates(name: str, answers: Counter[str], options: Options) -> Guess | None:
-    """Dates that are written as one number, such as 20240131."""
-    codes = sorted(cell for cell in answers if _NO_DATE.fullmatch(cell))
-    cells = [cell for cell in answers if cell not in codes]
-    is_named = bool({*_DATE_WORDS, "day", "month"} & set(words(name).split()))
-    if len(cells) < (2 if is_named else 4) or not all(map(str.isdecimal, cells)):
-        return None
-    width = max(map(len, cells))
-    formats = [each for each in _COMPACT_FORMATS.get(width, ()) if _all_fit(each, cells, width)]
-    if len(formats) > 1 and formats[0] != "%Y%m%d" and options.day_first is not None:
-        formats = [formats[not options.day_first]]
-    # Round amounts and postal codes can pass for months. Many months, with every ending, cannot.
-    if not formats or (width == 6 and not is_named and len({cell[4:] for cell in cells}) < 10):
-        return None
-    found = {"type": "date" if width <= 8 else "datetime", "format": formats[0]}
-    if len(formats) > 1 and formats[0] != "%Y%m%d":
-        doubt = f"{name!r} may hold dates, but is read as numbers. In a schema, say "
-        return Guess({}, [f"{doubt}{line(**found)}, or {formats[1]}."])
-    return Guess(found | {"missingValues": codes})
-
-
-def _serial_dates(name: str, answers: Counter[str]) -> Guess | None:
-    """A spreadsheet's counts of days, which a column's name or its other dates give away."""
-    serials = [cell for cell in answers if serial(cell) is not None]
-    others = answers.keys() - serials
-    if not serials or any(cell.isdecimal() or readings(cell) == (None, None) for cell in others):
-        return None
-    if not others and not _DATE_WORDS & set(words(name).split()):
-        return None
-    has_clock = not all(map(str.isdecimal, serials)) or any(":" in cell for cell in others)
-    doubt = (
-        f"Read the numbers of {name!r} as a spreadsheet's dates. If they are not, say "
-        f"{line(type='number')} in a schema."
-    )
-    return Guess({"type": "datetime" if has_clock else "date"}, [] if others else [doubt])
-
-
-def _all_fit(text: str, cells: list[str], width: int) -> bool:
-    pattern, (first, last) = TimePattern(text), _LIKELY_SECONDS
-    for cell in cells:
-        seconds = pattern.read(cell.zfill(width))
-        if seconds is None or not first <= seconds < last:
-            return False
-        if pattern.write(seconds) != cell.zfill(width):  # A month of one digit would be read.
-            return False
-    return True
+    if not is_sure:
+        guess.doubts.append(
+            f"Read {name!r} as a tick box, since it holds {key} or nothing. If it is a number, say "
+            f"{line(type='integer')} in a schema."
+        )
+    return guess
 
 
 def _several_answers(name: str, answers: Counter[str], options: Options) -> Guess | None:
     if (found := guess_list(answers, options.decimal)) is None:
         return None
     guess = Guess({"type": "list", "delimiter": found.delimiter, "options": found.options})
+    if found.inseparable:
+        guess.doubts.append(
+            f"{', '.join(map(repr, found.inseparable))} in {name!r} always come together, and may "
+            'be one option that holds the delimiter. Keep only one of them under "options" in a '
+            "schema."
+        )
     if found.may_be_decimals:
         guess.doubts.append(
             f"Read {name!r} as several answers to one question, so that 1,2 is 1 and 2. If it is "
@@ -207,12 +152,17 @@ def _words_among_numbers(name: str, answers: Counter[str], may_be_levels: bool) 
     tops = [text for text in texts if end_code(TOP_CODE, text) is not None]
     bottoms = [text for text in texts if end_code(BOTTOM_CODE, text) is not None]
     others = [text for text in texts if text not in (*nones, *tops, *bottoms)]
-    unknown = [text for text in others if not _NO_ANSWER.fullmatch(label_key(text))]
+    unknown = [text for text in others if not NO_ANSWER.fullmatch(label_key(text).lstrip(_CODE))]
     num_known = answers.total() - sum(answers[text] for text in unknown)
+    if may_be_levels and numbers and (scale := _labelled_scale(name, answers, unknown, others)):
+        return scale
     if len(numbers) < (3 if unknown else 1) or 2 * num_known <= answers.total():
         return None
-    if any(answers[text] < 2 or re.search(r"\d", text) for text in unknown):
-        return None  # It is more likely a slip, which is refused.
+    # These are more likely slips, which are refused by name.
+    slips = [t for t in unknown if answers[t] < 2 or re.search(r"\d", t) or CONTROL.search(t)]
+    others, unknown = ([text for text in own if text not in slips] for own in (others, unknown))
+    if slips:
+        return Guess({"missingValues": [*others, *nones], "bareNumber": not (tops or bottoms)})
     guess = Guess({"missingValues": others})
     if unknown:
         guess.doubts.append(
@@ -225,10 +175,12 @@ def _words_among_numbers(name: str, answers: Counter[str], may_be_levels: bool) 
     is_none_zero = bool(nones) and are_counts and counts[0] > 0 and counts[0] <= 2
     if nones and not is_none_zero:
         guess.properties["missingValues"] += nones
-        if are_counts:
+        is_common = 7 * sum(answers[text] for text in nones) > answers.total()
+        if are_counts or (is_common and all(each is None or each >= 0 for each in numbers)):
+            kind = "integer" if are_counts else "number"
             guess.doubts.append(
                 f"Read {nones[0]!r} among the numbers of {name!r} as no answer. If it is 0, say "
-                f"{line(type='integer', bareNumber=False, missingValues=[''])} in a schema."
+                f"{line(type=kind, bareNumber=False, missingValues=[''])} in a schema."
             )
     top_code = max(tops, key=answers.__getitem__, default="")
     top = end_code(TOP_CODE, top_code) or 0
@@ -246,6 +198,21 @@ def _words_among_numbers(name: str, answers: Counter[str], may_be_levels: bool) 
                 "schema."
             )
     return guess
+
+
+def _labelled_scale(
+    name: str, answers: Counter[str], unknown: list[str], others: list[str]
+) -> Guess | None:
+    """A few numbers, of which some come with words, as in "1 - Bad", 2, 3 and "4 oder mehr"."""
+    missing = [text for text in others if text not in unknown]
+    starts = {cell: re.match(r"\d{1,2}(?![\d.,])", cell) for cell in answers if cell not in missing}
+    ranks = {cell: int(start[0]) for cell, start in starts.items() if start}
+    is_scale = len(set(ranks.values())) == len(starts) <= FEW_LEVELS
+    if not unknown or not is_scale or any(answers[text] < 2 for text in unknown):
+        return None
+    found = {"categories": sorted(ranks, key=ranks.__getitem__), "categoriesOrdered": True}
+    doubt = f"Read {name!r} as levels in this order. To agree, say {line(**found)} in a schema."
+    return Guess({"type": "string", **found, "missingValues": missing}, [doubt])
 
 
 def _is_quickly_number(cell: str) -> bool:

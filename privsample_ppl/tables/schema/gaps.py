@@ -73,7 +73,7 @@ def _follow_up(
         return None
     num_rows, num_gaps, num_closed = worth * np.array([sizes.sum(), gaps.sum(), sizes @ is_closed])
     evidence = _log_choose(num_rows, num_closed) - _log_choose(num_gaps, num_closed)
-    evidence -= _log_choose(np.count_nonzero(sizes), is_closed.sum()) - math.log(2)
+    evidence -= _log_choose(int(np.count_nonzero(sizes)), int(is_closed.sum())) - math.log(2)
     if evidence < _SUGGESTIVE:
         return None
     if parent.kind == "list":
@@ -109,7 +109,7 @@ def suspected_codes(cells: NDArray) -> list[str]:
     def stands_apart(index: int, inner: int) -> bool:
         gap, is_short = abs(values[index] - values[inner]), abs(values[index]) < 10
         if values[index] < 0 <= values[first] and values[-1] > -2 * values[0]:
-            return bool(counts[index] > 1 and (values[inner] > 0 or spread > 10))
+            return bool(counts[index] > 1)
         is_spike = counts[index] >= max(5 * typical, 0.02 * counts.sum()) and gap > 1
         is_far = gap > max(2, spread / 2) and (counts[index] > 1 or (not is_short and gap > spread))
         return bool(is_far or is_spike)

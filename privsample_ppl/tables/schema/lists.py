@@ -1,5 +1,6 @@
 """Telling a column of several answers, such as bus;train, from one of labels or of numbers."""
 
+import re
 from collections import Counter
 from typing import NamedTuple
 
@@ -8,36 +9,59 @@ from privsample_ppl.tables.reading.cells.text import is_missing_text
 from privsample_ppl.tables.reading.cells.times import readings
 from privsample_ppl.tables.values.labels import label_key
 
-_DELIMITERS = (";", "|", ",", " ")
+_DELIMITERS = ("\n", ";", "|", "┋", "；", ",", "，", "、", "/", "+", " ")
+_MARKS = re.compile(r"""^\[['"]?|['"]?\]$|['"](?=,)|(?<=,)['"]|(?<=, )['"]""")
 _MAX_OPTIONS = 60
 
 
 class ListGuess(NamedTuple):
-    """A list's delimiter and options, and whether each cell could as well be one number."""
+    """A list's delimiter and options.
+
+    Attributes:
+        may_be_decimals: Whether each cell could as well be one number.
+        inseparable: Options that always come together, and so may be parts of one.
+    """
 
     delimiter: str
     options: list[str]
     may_be_decimals: bool
+    inseparable: list[str]
 
 
 def guess_list(answers: Counter[str], decimal: str | None) -> ListGuess | None:
     """The list that these cells, with their counts, seem to be answers to."""
-    joined = "\n".join(answers)
+    is_bracketed = all(cell[:1] + cell[-1:] == "[]" for cell in answers)  # as JSON and Python do
+    if is_bracketed:
+        answers = Counter({_MARKS.sub("", cell): count for cell, count in answers.items()})
+    joined = "".join(answers)
     for delimiter in (each for each in _DELIMITERS if each in joined):
         split = _split(answers, delimiter)
-        if split is None or not _recombine(list(split.values()), is_strict=delimiter == " "):
+        if split is None or not _recombine(list(split.values()), is_strict=delimiter in " /+"):
             continue
         several = [cell for cell, items in split.items() if len(items) > 1]
         if all(readings(cell) != (None, None) for cell in several):
             continue
-        may_be_decimals = all(map(is_number, several))
+        may_be_decimals = not is_bracketed and all(map(is_number, several))
         if may_be_decimals and (decimal == "," or not _are_codes(list(split.values()))):
             continue
         options = all_options(answers, delimiter)
-        if delimiter != " " and all(f"{delimiter} " in cell for cell in several):
-            delimiter += " "
-        return ListGuess(delimiter, options, may_be_decimals)
+        padded = (f" {delimiter} ", f"{delimiter} ")
+        written = next(
+            (each for each in padded if all(each in cell for cell in several)), delimiter
+        )
+        inseparable = _inseparable(options, list(split.values()))
+        return ListGuess(written.replace("\n", ";"), options, may_be_decimals, inseparable)
     return None
+
+
+def _inseparable(options: list[str], answers: list[tuple[str, ...]]) -> list[str]:
+    """Options that are in the very same answers, of which there are several."""
+    groups: dict[tuple[int, ...], list[str]] = {}
+    for option in options:
+        key = label_key(option)
+        holders = tuple(index for index, items in enumerate(answers) if key in items)
+        groups.setdefault(holders, []).append(option)
+    return next((own for holders, own in groups.items() if min(len(own), len(holders)) > 1), [])
 
 
 def all_options(answers: Counter[str], delimiter: str) -> list[str]:
@@ -66,7 +90,7 @@ def _recombine(answers: list[tuple[str, ...]], is_strict: bool) -> bool:
     """Whether the items come in more combinations than there are items, and in no fixed roles.
 
     In "Paris, France" and "Yes, often" each item has a role. The words of a label often have none,
-    as in "North East", so spaces need more evidence.
+    as in "North East", so spaces and slashes need more evidence.
     """
     distinct = set(answers)
     options = {item for items in distinct for item in items}

@@ -43,6 +43,19 @@ class OpenEntry:
     may_be_blank: bool = False
 
 
+def open_codebook(entries: Sequence[OpenEntry]) -> Codebook:
+    """The codebook of complete entries, whose dates have the public order unless one is stated."""
+    fields = codebook_of([own.entry for own in entries]).fields
+    return Codebook(
+        tuple(
+            field
+            if own.is_stated and field.day_first is not None
+            else structs.replace(field, day_first=own.day_first)
+            for field, own in zip(fields, entries, strict=True)
+        )
+    )
+
+
 def make_possible(codebook: Codebook, rows: NDArray, entries: Sequence[OpenEntry]) -> None:
     """Change the rows, in place, to lie within their fields. Warnings name what is odd in them."""
     for field, own in zip(codebook.fields, entries, strict=True):
@@ -134,7 +147,7 @@ def _list_limits(cells: NDArray, owners: NDArray) -> Entry:
 
 def observed_codebook(rows: NDArray, entries: Sequence[OpenEntry], is_survey: bool) -> Codebook:
     """The codebook of complete entries, with what the rows show and a schema has no words for."""
-    codebook, fields = codebook_of([own.entry for own in entries]), []
+    codebook, fields = open_codebook(entries), []
     asked = codebook.asked(rows)
     for field, own in zip(codebook.fields, entries, strict=True):
         column = codebook.spans[field.name].start
@@ -155,8 +168,6 @@ def _observed_field(field: Field, own: OpenEntry, cells: NDArray, is_survey: boo
     }
     if field.kind in NUMERIC_KINDS and field.decimals:
         changes["decimals"] = decimal_places(np.r_[cells[~np.isnan(cells)], field.low, field.high])
-    if field.kind in SECONDS and not (own.is_stated and field.day_first is not None):
-        changes["day_first"] = own.day_first
     if not own.is_stated:
         is_scale = field.kind == "ordered" and field.features[0].is_numeric
         changes["is_declared"] = is_survey and is_scale and own.has_given_levels

@@ -7,6 +7,7 @@ from typing import Any
 
 import numpy as np
 from msgspec import structs
+from numpy.typing import NDArray
 
 from privsample_ppl import files
 from privsample_ppl.errors import UtilityWarning, warn
@@ -29,12 +30,12 @@ from privsample_ppl.tables.schema.observed import (
     add_observed_rules,
     make_possible,
     observed_codebook,
+    open_codebook,
 )
 from privsample_ppl.tables.schema.properties import NUMBER_TYPES, TIME_TYPES, Entry, properties
 from privsample_ppl.tables.schema.standard import (
     TIME_KINDS,
     bounds_of,
-    codebook_of,
     spelling_of,
     without_lost_parents,
 )
@@ -105,10 +106,11 @@ def read_public_rows(
     entries = _complete(table, entries, named, wishes.all_columns or bool(given), is_survey)
 
     kept = list(entries.values())
-    codebook = codebook_of([own.entry for own in kept])
+    codebook = open_codebook(kept)
     rows = codebook.read_at(table, list(entries), _refuse)
+    _check_count(~np.isnan(rows.values))
     make_possible(codebook, rows.values, kept)
-    _check_rows(codebook, rows)
+    _check_varies(codebook)
     add_observed_rules(codebook, rows, kept, is_survey)
     codebook = observed_codebook(rows.values, kept, is_survey)
     rows.values[~codebook.asked(rows.values)] = np.nan
@@ -252,7 +254,7 @@ def _typed(
     view = replace(table, sheet=replace(table.sheet, columns=columns))
     rows = typed_rows(view, names, forced, takes_all)
     if is_whole_table:
-        _check_count(rows)
+        _check_count(~np.isnan(rows.values))
     owners, parts = owners_of(rows), zip(names.values(), rows.types, rows.values.T, strict=True)
     return {index: PublicColumn(*own, owners) for index, own in zip(names, parts, strict=True)}
 
@@ -267,8 +269,11 @@ def _open_field(entry: Entry) -> Field:
         return Field(
             own.name, TIME_KINDS.get(own.type, "number"), 0, 0, 0, (), None, False, (), spelling
         )
+    decimals = int(own.type == "number")
     is_declared = own.type in NUMBER_TYPES and bounds_of(own) != (None, None)
-    return Field(own.name, "number", 0, 0, 0, (), None, False, (), spelling, None, is_declared)
+    return Field(
+        own.name, "number", 0, 0, decimals, (), None, False, (), spelling, None, is_declared
+    )
 
 
 def _with_options(entry: Entry, counts: Counter[str]) -> Entry:
@@ -284,15 +289,15 @@ def _refuse(problem: str) -> None:
     raise ValueError(problem)
 
 
-def _check_count(rows: ClientRows) -> None:
-    if (count := int(np.isfinite(rows.values).any(axis=1).sum())) < MIN_PUBLIC_ROWS:
+def _check_count(is_known: NDArray) -> None:
+    if (count := int(is_known.any(axis=1).sum())) < MIN_PUBLIC_ROWS:
         raise ValueError(f"Expected at least {MIN_PUBLIC_ROWS} public rows; got {count}. Add rows.")
 
 
-def _check_rows(codebook: Codebook, rows: ClientRows) -> None:
-    _check_count(rows)
+def _check_varies(codebook: Codebook) -> None:
+    names = [field.name for field in codebook.fields]
     if all(feature.low == feature.high for feature in codebook.features):
         raise ValueError(
-            f"Expected a column that varies in the public rows; got only {listed(rows.columns)}, "
+            f"Expected a column that varies in the public rows; got only {listed(names)}, "
             "each constant. Add rows, or choose other columns."
         )

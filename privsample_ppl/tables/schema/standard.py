@@ -110,7 +110,7 @@ def spelling_of(own: Properties) -> Spelling:
         return Spelling(
             missing,
             gap,
-            decimal_mark=own.decimal_char,
+            decimal_mark="," if own.group_char == "." else own.decimal_char,
             group_mark=own.group_char,
             is_bare=own.bare_number,
         )
@@ -128,8 +128,12 @@ def format_of(own: Properties) -> str:
     return _DEFAULT_FORMATS.get(own.type, "") + ("Z" if is_zoned else "")
 
 
-def bounds_of(own: Properties) -> tuple[float | None, float | None]:
-    """The least and greatest cell that an entry allows, as far as it says."""
+def bounds_of(own: Properties, is_final: bool = False) -> tuple[float | None, float | None]:
+    """The least and greatest cell that an entry allows, as far as it says.
+
+    A guess ends at -99 until that is declared missing. Such an end is open, for public rows to
+    settle. If none will, and so the entry `is_final`, the range ends just within it.
+    """
     limits = own.constraints
     low, high, above, below = (
         None if bound is None else _bound(own, bound)
@@ -140,9 +144,11 @@ def bounds_of(own: Properties) -> tuple[float | None, float | None]:
             limits.exclusive_maximum,
         )
     )
-    # A guess ends at -99 until that is declared missing, and no range should end at such a code.
     codes = {number(code) for code in labelled(own.missing_values) if own.type not in TIME_TYPES}
-    low, high = (None if bound in codes else bound for bound in (low, high))
+    if low in codes - {None}:
+        low, above = None, low if is_final else above
+    if high in codes - {None}:
+        high, below = None, high if is_final else below
     step = 1.0
     if own.type in ("number", "any"):
         ends = [each for each in (low, high, above, below) if each is not None]
@@ -178,7 +184,7 @@ def _decimals(spread: float) -> int:
 
 
 def _ranged(own: Properties) -> Field:
-    name, spelling, (low, high) = own.name.strip(), spelling_of(own), bounds_of(own)
+    name, spelling, (low, high) = own.name.strip(), spelling_of(own), bounds_of(own, True)
     if own.type == "time":
         low, high = low or 0.0, DAY - 1.0 if high is None else high
     if low is None or high is None:
@@ -193,8 +199,10 @@ def _ranged(own: Properties) -> Field:
         return Field(name, kind, low, high, decimals, (), None, False, spelling=spelling)
     low, high = float(math.ceil(low)), float(math.floor(high))
     if 0 < high - low < FEW_LEVELS and not own.number_kind:
-        levels = tuple(np.arange(low, high + 1).tolist())
-        return Field(name, "ordered", low, high, 0, levels, None, False, spelling=spelling)
+        codes = set(map(number, spelling.missing))
+        if levels := tuple(each for each in np.arange(low, high + 1).tolist() if each not in codes):
+            ends = levels[0], levels[-1]
+            return Field(name, "ordered", *ends, 0, levels, None, False, spelling=spelling)
     kind = own.number_kind or ("count" if low >= 0 else "number")
     return Field(name, kind, low, high, 0, (), None, False, spelling=spelling)
 

@@ -10,7 +10,7 @@ neither the clients nor their ids.
 """
 
 from privsample_ppl.tables.values.private import pick, pick_numbers
-from privsample_ppl.tables.values.public import public_numbers, public_rows
+from privsample_ppl.tables.values.public import public_numbers
 from privsample_ppl.tables.values.rows import UNKNOWN, ClientRows, ColumnType
 
 __all__ = [
@@ -20,5 +20,4 @@ __all__ = [
     "pick",
     "pick_numbers",
     "public_numbers",
-    "public_rows",
 ]

@@ -77,7 +77,10 @@ class NumberColumn:
             where = f"{source}, row {self.text[0]}, column {self.name!r}"
             check_decoded(where, self.text[1])
             mark = f" with the decimal mark {self._decimal!r}" if self._decimal else ""
-            remedy = "Correct the cell or empty it."
+            remedy = (
+                "Correct the cell or empty it. A schema can list words for no answer under "
+                '"missingValues".'
+            )
             if self.text[0] == row_of_units:
                 remedy += (
                     f" If the row holds units, add --header-row {row_of_units - 1}-{row_of_units} "

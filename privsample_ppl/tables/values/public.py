@@ -21,36 +21,9 @@ from privsample_ppl.tables.values.picking import (
     is_taken_in_order,
     scan,
 )
-from privsample_ppl.tables.values.rows import KINDS, ClientRows, ColumnType
+from privsample_ppl.tables.values.rows import ClientRows, ColumnType
 
 _ADD_THEM = " Add them with --all-columns (all_columns=True in Python)."
-
-
-def public_rows(
-    source: Any,
-    options: Options,
-    columns: Sequence[Name] | None = None,
-    *,
-    all_columns: bool = False,
-    kinds: Mapping[str, str] | None = None,
-) -> ClientRows:
-    """Read public rows, and find each column's type from its cells, as `typed_rows` does.
-
-    Args:
-        source: A path, a frame, records or an array.
-        options: The caller's flags.
-        columns: The features. By default those with plain numbers and those in `kinds`.
-        all_columns: Without `columns`, take every named column but the client columns.
-        kinds: Forces columns to a kind out of `KINDS`.
-    """
-    kinds = kinds or {}
-    if odd := [kind for kind in kinds.values() if kind not in KINDS]:
-        raise ValueError(f"Expected a kind out of {listed(KINDS)}; got {odd[0]!r:.80}.")
-    table, names = open_public(source, options, columns)
-    forced = {column_index(table, names, str(name)): kind for name, kind in kinds.items()}
-    if columns is None and not all_columns:
-        names = numeric_columns(table, names, forced)
-    return typed_rows(table, names, forced, all_columns)
 
 
 def typed_rows(
@@ -65,7 +38,7 @@ def typed_rows(
     Args:
         table: The public rows.
         names: The name of each column to read, by its index.
-        forced: The kind of some of them, out of `KINDS`. As a "label", 007 stays 007.
+        forced: The kind of some of them, as a `ColumnType` has it. As a "label", 007 stays 007.
         has_codes: Whether numbers such as 02139 make their column one of labels.
     """
     _check_names(table, names)

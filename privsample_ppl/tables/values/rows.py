@@ -8,7 +8,6 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-KINDS = ("number", "date", "timestamp", "boolean", "label")
 UNKNOWN = math.inf  # a private label that is not among its column's labels
 
 

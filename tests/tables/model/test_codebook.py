@@ -19,6 +19,16 @@ from tests.tables.schema.forms import FIELDS, FORM, answers
 CODEBOOK = Schema(FORM).codebook()
 NAN = np.nan
 ENTRIES = {each["name"]: {**each, "askedIf": None} for each in FIELDS} | {
+    "pay": {
+        "name": "pay",
+        "type": "number",
+        "groupChar": ",",
+        "bareNumber": False,
+        "missingValues": ["-9"],
+        "constraints": {"minimum": -20, "maximum": 2000},
+    },
+    "woke": {"name": "woke", "type": "time", "format": "%H%M"},
+    "why": {"name": "why", "type": "list", "options": [1, 2, 0]},
     "kids": {
         "name": "kids",
         "type": "integer",
@@ -44,6 +54,14 @@ def cells_of(columns, **options):
     [
         ("age", ["40", "99+", "120 or older", "under 16"], [40, 99, 120, 16]),
         ("kids", ["None", "3+", "2 kids", "NA"], [0, 3, 2, NAN]),
+        ("kids", ["1,250", "12.000"], [1250, 12_000]),
+        (
+            "pay",
+            ["$1,200", "−5 °C", ".5 kg", "approx.40", "-9.000", "-09"],
+            [1200, -5, 0.5, 40, NAN, NAN],
+        ),
+        ("woke", ["0930", 930, "30", "9:30"], [34_200, 34_200, 1800, 34_200]),
+        ("why", ["1,0", np.array([2, 0]), {1}], [[1, 0, 1], [0, 1, 1], [1, 0, 0]]),
         ("hours", ["7,500", 7.5, "-99", -99.0, "don’t know"], [7.5, 7.5, NAN, NAN, NAN]),
         ("works", ["Oui", "NON", True, "peut-être"], [1, 0, 1, UNKNOWN]),
         ("news", ["x", "X", "", None, True, 0], [1, 1, 0, 0, 1, 0]),
@@ -122,6 +140,12 @@ def test_no_word_or_format_of_the_analysts_decides_whether_a_read_fails(entry):
     codebook = Schema({"fields": [{"name": "x", "constraints": limits, **entry}]}).codebook()
     for cell in ("1234", "4321", "4B", "5B", "1.255", "1.256", "100"):
         assert len(codebook.read(cells_of({"x": [cell, "100"]})).values) == 2
+
+
+def test_no_released_number_is_a_missing_code():
+    entry = ENTRIES["pay"] | {"type": "integer", "missingValues": ["", "-9", "-8"]}
+    rows = Schema({"fields": [entry]}).codebook().obeyed(np.array([[-9.0], [-8], [3]]), None)
+    assert rows.ravel().tolist() == [-10, -7, 3]
 
 
 def test_rows_that_obey_the_rules_are_written_in_the_formats_and_read_back(file):

@@ -100,7 +100,7 @@ def test_ids_in_the_names_of_folders_stay_text(tmp_path):
 def test_reading_imports_nothing_heavy(file):
     code = (
         "import sys; from privsample_ppl.tables import reading, values; "
-        "values.public_rows(sys.argv[1], reading.Options('id')); "
+        "values.public_numbers(sys.argv[1], reading.Options('id')); "
         "assert not {'jax', 'scipy', 'sklearn', 'narwhals', 'openpyxl'} & set(sys.modules)"
     )
     subprocess.run([sys.executable, "-c", code, file(TEXT)], check=True)

@@ -53,6 +53,10 @@ def test_a_saved_schema_keeps_every_property(tmp_path):
             ("date", 1, 31, ()),
         ),
         ({"type": "yearmonth", "constraints": between("1970-01", "1971-01")}, ("date", 0, 365, ())),
+        (
+            {"type": "integer", "constraints": between(1, 5), "missingValues": ["3", "5"]},
+            ("ordered", 1, 4, (1, 2, 4)),
+        ),
         ({"type": "time"}, ("number", 0, 86_399, ())),
         ({"type": "boolean"}, ("boolean", 0, 1, ("False", "True"))),
     ],
@@ -117,7 +121,6 @@ def follow_up(name, parent, values=(1,)):
         ([{"name": "x", "type": "list", "options": ["a,b"]}], "another delimiter"),
         ([AGE | {"constraints": between(5, 1)}], "ascend"),
         ([AGE | {"constraints": between(0, "many")}], "'many'"),
-        ([AGE | {"constraints": between(-99, 5), "missingValues": ["-99"]}], "its range"),
         (
             [
                 {

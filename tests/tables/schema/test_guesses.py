@@ -46,7 +46,15 @@ def entry(public, name="y"):
         (among(1.0, np.nan), {"type": "boolean"}),
         (among("X", "x", "NA"), {"falseValues": ["", "NA"]}),
         (among("None", "1", "2"), {"categories": [0, 1, 2], "bareNumber": False}),
-        (among("None", "1.5", "2.25", "7"), {"missingValues": ["", "None"]}),
+        (among("None", "-1.5", "2.25", "7"), {"missingValues": ["", "None"]}),
+        (DAYS.dt.strftime("%Y%m%d.0"), {"type": "date"}),
+        (DAYS.astype(str).mask(DAYS.dt.day < 3, "Don't know"), {"type": "date"}),
+        (several(list("abcde"), " + "), {"type": "list", "delimiter": " + "}),
+        (several(list("abcde"), "\n"), {"type": "list", "options": list("abcde")}),
+        (
+            [json.dumps(each.split()) for each in several(list("abc"), " ")],
+            {"options": list("abc")},
+        ),
         (among("None", "Cat", "Dog"), {"categories": ["Cat", "Dog", "None"]}),
         (among("0", "1", "3+"), {"categories": ["0", "1", "2", "3+"], "categoriesOrdered": True}),
         (among("None", "1", "2", "More than 2"), {"categories": ["None", "1", "2", "More than 2"]}),
@@ -104,6 +112,15 @@ def test_an_ordinary_column_is_read_right_without_a_warning(cells, expected):
         ),
         (among(*map(str, range(40)), "Weiß nicht"), {"missingValues": ["", "Weiß nicht"]}),
         (among(*map(str, range(18, 90)), "90+"), {"bareNumber": False}),
+        (among(0, 1, 2, 3, 4, -1), {"missingValues": ["", "-1"]}),
+        (
+            DAYS.astype(str).mask(DAYS.dt.day < 3, "9999-12-31"),
+            {"missingValues": ["", "9999-12-31"]},
+        ),
+        (
+            among("1 - Bad", "2", "3 - Good"),
+            {"categories": ["1 - Bad", "2", "3 - Good"], "categoriesOrdered": True},
+        ),
         (among("a", "a", "A"), {"categories": ["a", "A"]}),
     ],
 )

@@ -123,7 +123,7 @@ def test_a_column_can_be_forced_to_a_kind():
     assert public(["007", "7"], "label")[0].labels == ("007", "7")
     assert public([20240201], "date")[1] == [FEBRUARY_1]
     assert public([1, 0], "boolean")[0].kind == "boolean"
-    for kind, message in (("number", "a number"), ("boolean", "true or"), ("colour", "a kind")):
+    for kind, message in (("number", "a number"), ("boolean", "true or")):
         with pytest.raises(ValueError, match=f"xpected {message}"):
             public(["red"], kind)
 

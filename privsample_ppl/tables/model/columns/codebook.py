@@ -121,6 +121,8 @@ class Codebook(Record, dict=True):
             ranks = np.argsort(np.argsort(random.random(ticks.shape) - ticks, axis=1), axis=1)
             ticks[:] = np.where(np.isnan(counts), ticks, ranks < counts.clip(field.low, field.high))
         for field in self.fields:
+            if field.missing_numbers and not field.levels:
+                _avoid_codes(field, rows[:, self.spans[field.name]])
             if field.pattern is not None:
                 cells, unit = rows[:, self.spans[field.name]], SECONDS.get(field.kind, 1)
                 cells[:] = np.maximum(field.pattern.floored(cells * unit) / unit, field.low)
@@ -199,11 +201,24 @@ class Codebook(Record, dict=True):
         if parent.kind == "list":
             fits = bool(condition.cells) and set(condition.cells) <= set(range(len(parent.levels)))
         else:
-            fits = parent.features[0].holds(np.array(condition.cells)).all()
+            fits = bool(parent.features[0].holds(np.array(condition.cells)).all())
         if not fits:
             raise ValueError(
                 f"Expected {field.name!r} to be asked after answers that {parent.name!r} can have."
             )
+
+
+def _avoid_codes(field: Field, cells: NDArray) -> None:
+    """Move each number that would be read as a missing code to the nearest that would not."""
+    codes, step = field.missing_numbers, 10.0**-field.decimals
+    for code in (each for each in codes if (cells == each).any()):
+        near = (
+            round(code + sign * count * step, field.decimals)
+            for count in range(1, len(codes) + 1)
+            for sign in (1, -1)
+        )
+        free = (each for each in near if each not in codes and field.low <= each <= field.high)
+        cells[cells == code] = next(free, code)
 
 
 def _warn_of_cell(problem: str) -> None:

@@ -3,6 +3,7 @@
 Mechanism files and rounds hold these records, so each may come from a stranger.
 """
 
+import re
 from functools import cached_property
 from typing import Annotated, Literal
 
@@ -20,12 +21,14 @@ from privsample_ppl.tables.model.columns.features import (
     Decimals,
     Feature,
 )
+from privsample_ppl.tables.reading.cells.numbers import number
 from privsample_ppl.tables.reading.cells.text import check_decoded
 from privsample_ppl.tables.reading.limits import MAX_FEATURES
 from privsample_ppl.tables.values.patterns import TimePattern
 
 MAX_SPELLINGS = 100  # missing codes, or words for true or for false, in one column
 DAY = SECONDS["date"]
+CONTROL = re.compile(r"[\x00-\x1f\x7f-\x9f\u2028\u2029]")
 
 _FIRST_SECOND, _LAST_SECOND = -62_135_596_800, 253_402_300_799  # of the years 1 to 9999
 _SHORT_YEARS = -31_536_000, 3_124_223_999  # the seconds of 1969 to 2068, which %y can tell apart
@@ -67,8 +70,9 @@ class Spelling(Record, eq=True, omit_defaults=True):
     def __post_init__(self) -> None:
         words = *self.missing, self.gap, *self.true_values, *self.false_values
         check_decoded("a spelling", "".join((*words, self.group_mark, self.delimiter)))
-        if not "".join((*words, self.delimiter.replace("\t", ""))).isprintable():
-            raise ValueError("Expected missing values, booleans and delimiters to be printable.")
+        for word in (*words, self.delimiter.replace("\t", "")):
+            if CONTROL.search(word):
+                raise ValueError(f"Expected a printable text on one line; got {word!r:.80}.")
         if bool(self.true_values) != bool(self.false_values):
             raise ValueError("Expected words for both true and false.")
         if both := set(self.true_values) & set(self.false_values):
@@ -159,6 +163,13 @@ class Field(Record, dict=True, omit_defaults=True):
         """The stated format of its dates or times."""
         return TimePattern(self.spelling.format) if self.spelling.format else None
 
+    @cached_property
+    def missing_numbers(self) -> frozenset[float]:
+        """Those of its missing codes that are numbers, if its cells are."""
+        codes = map(number, self.spelling.missing if self.kind != "list" else ())
+        is_numeric = self.features[0].is_numeric and not self.spelling.format
+        return frozenset(code for code in codes if is_numeric and code is not None)
+
     @property
     def texts(self) -> list[str]:
         """Each level as it is written."""
@@ -226,6 +237,6 @@ class Field(Record, dict=True, omit_defaults=True):
             )
 
 
-def number_text(number: float) -> str:
+def number_text(value: float) -> str:
     """A number as a release writes it."""
-    return repr(float(number)).removesuffix(".0")
+    return repr(float(value)).removesuffix(".0")

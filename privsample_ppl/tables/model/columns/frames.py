@@ -26,6 +26,10 @@ def _shown(field: Field, cells: NDArray) -> NDArray:
         options = np.array(field.texts, object)
         texts = np.array([field.spelling.delimiter.join(options[each]) for each in answers], object)
         return np.where(is_blank, np.array(None), texts[codes.ravel()])
+    if field.pattern and not field.pattern.has_date and field.pattern.write(0).isdecimal():
+        # As a number of seconds, it would be read back as a time in this format.
+        write = field.pattern.write
+        return np.array([None if each != each else write(each) for each in cells[:, 0]], object)
     if field.is_tick_box:
         ticks = cells[:, 0] == 1
         return np.where(is_blank, np.array(None), ticks) if field.features[0].blank else ticks

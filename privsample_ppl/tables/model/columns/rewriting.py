@@ -11,16 +11,15 @@ from dataclasses import replace
 
 import numpy as np
 
-from privsample_ppl import files
 from privsample_ppl.tables.model.columns.features import SECONDS
 from privsample_ppl.tables.model.columns.fields import Field, Spelling, number_text
+from privsample_ppl.tables.model.columns.words import ListReader, Words
 from privsample_ppl.tables.reading import Options
 from privsample_ppl.tables.reading.cells.numbers import formatted, number
 from privsample_ppl.tables.reading.cells.text import (
     Typed,
     Uncalculated,
     as_cell,
-    is_missing_text,
     tidy,
     widened,
 )
@@ -38,9 +37,10 @@ TOP_CODE = re.compile(
 BOTTOM_CODE = re.compile(
     rf"(?:<=?|≤|under|lessthan|upto){_DIGITS}|{_DIGITS}or(?:less|fewer|under|younger|below)"
 )
-_AMONG_TEXT = re.compile(rf"[^\d-]{{0,30}}{_DIGITS}\D{{0,30}}")
-_OTHER_DELIMITERS = re.compile(r"[,;|\n]")
-_NO_OPTION = "no option"  # Where 0 or 1 belongs, text counts as an unknown level.
+# A point after a letter, as in "approx.40", is no decimal mark.
+_AMONG_TEXT = re.compile(r"\D{0,30}?(-?(?:(?<![^\W\d])[.,])?\d[\d.,]{0,30})\D{0,30}")
+_THOUSANDS = re.compile(r"[-+]?[1-9]\d{0,2}[.,]\d{3}")
+_NO_TIME = "no time of day"  # The parser refuses this, where it would take digits for seconds.
 _REMEMBERED = 4096  # distinct cells of a column
 
 
@@ -83,7 +83,7 @@ def as_texts(cells: Cells) -> Sequence[str]:
 def rewriters(field: Field, options: Options, column: SheetColumn) -> list[Rewriter | None]:
     """The rewriter for each of a field's features. None leaves the cells as they are."""
     if field.kind == "list":
-        ticked = functools.lru_cache(_REMEMBERED)(_ListReader(field).ticked)
+        ticked = functools.lru_cache(_REMEMBERED)(ListReader(field).ticked)
         return [functools.partial(_option, ticked, index) for index in range(len(field.levels))]
     reads_end_codes = field.is_declared or not field.spelling.is_bare
     is_needed = reads_end_codes or has_own_words(field, column)
@@ -104,26 +104,6 @@ def end_code(pattern: re.Pattern[str], cell: str) -> float | None:
     return number(found[1] or found[2], ".") if found else None
 
 
-class _Words:
-    """Looks a cell up among some words: exactly, or else in all but case and spacing."""
-
-    def __init__(self, meanings: dict[str, str]) -> None:
-        self._exact = {files.as_text(word): each for word, each in meanings.items()} | meanings
-        self._loose = {_key(word): each for word, each in reversed(meanings.items())}
-
-    def get(self, cell: str) -> str | None:
-        if cell in self._exact or not self._loose:
-            return self._exact.get(cell)
-        return self._loose.get(_key(cell))
-
-
-def _key(word: str) -> str:
-    """One key for all spellings of a word, and for -99, -99.0 and -99,00."""
-    if not word.strip(" ."):  # A full stop may be a missing code, and is no empty cell.
-        return word
-    return re.sub(r"(?<=\d)[.,]0{1,2}$", "", label_key(word).replace("−", "-"))
-
-
 class _CellRewriter:
     """Rewrites the cells of a field that is no list."""
 
@@ -131,7 +111,7 @@ class _CellRewriter:
         self._field, self._spelling, self._options = field, field.spelling, options
         self._own, self._labels = (
             column.codebook,
-            _Words(dict(zip(field.labels, field.texts, strict=False))),
+            Words(dict(zip(field.labels, field.texts, strict=False))),
         )
         texts = field.texts
         meanings = dict(zip(texts, texts, strict=True))
@@ -142,7 +122,7 @@ class _CellRewriter:
             meanings.setdefault(label, level)
         for code in field.spelling.missing:
             meanings.setdefault(code, "")
-        self._words, self._is_numeric = _Words(meanings), field.features[0].is_numeric
+        self._words, self._is_numeric = Words(meanings), field.features[0].is_numeric
 
     def __call__(self, cell: str) -> str:
         text = tidy(cell)
@@ -153,7 +133,7 @@ class _CellRewriter:
             return ""  # Its code may be one of the field's by chance.
         if word is not None or (word := self._words.get(text)) is not None:
             return Typed(word) if word and self._is_numeric else word
-        if self._is_missing_in_file(text):
+        if self._is_missing_in_file(text) or self._is_missing_number(cell):
             return ""
         if label and self._field.levels and not self._is_numeric:
             return label
@@ -166,6 +146,11 @@ class _CellRewriter:
             return self._top_level(text) or cell
         return cell
 
+    def _is_missing_number(self, cell: str) -> bool:
+        """Whether a cell is a missing code in another spelling, as -99.000 is of -99."""
+        codes = self._field.missing_numbers
+        return bool(codes) and number(cell, self._options.decimal) in codes
+
     def _is_missing_in_file(self, text: str) -> bool:
         ranges = self._own.missing_ranges
         value = number(text) if ranges else None
@@ -177,13 +162,19 @@ class _CellRewriter:
         pattern, order = self._field.pattern, self._options.day_first
         if pattern is None or {order, pattern.day_first} == {True, False}:
             return None  # The owner of the file knows best.
-        if is_typed and self._field.kind not in SECONDS:
+        width = len(pattern.write(0)) if pattern.write(0).isdecimal() else 0
+        is_date = self._field.kind in SECONDS
+        if is_typed and not is_date and not width:
             return None  # It is in seconds already.
-        if text.isdecimal():  # A number has lost its leading zero.
-            text = text.zfill(len(pattern.write(0)) if len(text) > 5 else 0)
-        if (seconds := pattern.read(text.removeprefix("'"))) is None:
-            return None
-        if self._field.kind in SECONDS:
+        # Digits alone may have passed through a number, which drops zeros and may add ".0".
+        digits = text.removesuffix(".0")
+        if width and digits.isdecimal() and (len(digits) >= width - 1 or not is_date):
+            text = digits.zfill(width)
+        is_cut_short = text.isdecimal() and len(text) != width
+        seconds = None if is_cut_short and width else pattern.read(text.removeprefix("'"))
+        if seconds is None:
+            return _NO_TIME if width and text.isdecimal() and not is_date else None
+        if is_date:
             return str(np.datetime64(int(seconds), "s"))
         return Typed(number_text(seconds))
 
@@ -194,11 +185,17 @@ class _CellRewriter:
             return found
         if not spelling.is_bare and label_key(text) == "none":
             return 0.0
-        if not spelling.is_bare and number(text) is None:
-            amount = formatted(text, self._options.decimal)
-            is_read_as_usual = amount is not None and amount[1] != "%"
-            if not is_read_as_usual and (digits := _AMONG_TEXT.fullmatch(text)):
-                return number(digits[1], self._options.decimal or spelling.decimal_mark)
+        is_stated = (spelling.decimal_mark, spelling.group_mark) != (".", "")
+        is_whole = self._field.is_declared and not self._field.decimals
+        if is_whole and not (is_stated or self._options.decimal) and _THOUSANDS.fullmatch(text):
+            return float(re.sub("[.,]", "", text))
+        if (is_stated or not spelling.is_bare) and number(text) is None:
+            mark = self._options.decimal or (spelling.decimal_mark if is_stated else None)
+            amount = formatted(text, mark)
+            if amount is not None and (amount[1] != "%" or spelling.is_bare):
+                return amount[0] if is_stated else None
+            if not spelling.is_bare and (found_in := _AMONG_TEXT.fullmatch(text.replace("−", "-"))):
+                return number(found_in[1].rstrip(".,"), mark or ".")
         top = end_code(TOP_CODE, text)
         return end_code(BOTTOM_CODE, text) if top is None else top
 
@@ -219,38 +216,6 @@ class _CellRewriter:
         if count is not None and top is not None and count >= top:
             return texts[-1]
         return texts[0] if count == 0 and label_key(texts[0]) in ("0", "none") else None
-
-
-class _ListReader:
-    """Reads the cells of a list."""
-
-    def __init__(self, field: Field) -> None:
-        self._field = field
-        indices = list(map(str, range(len(field.levels))))
-        options = dict(zip(field.labels, indices, strict=False))
-        self._options = _Words(options | dict(zip(field.texts, indices, strict=True)))
-        self._missing = _Words(dict.fromkeys(field.spelling.missing, ""))
-
-    def ticked(self, cell: str) -> frozenset[int] | str:
-        """The indices of the options in a cell, or else the text that each option gets."""
-        text = tidy(cell)
-        if found := self._options.get(text):
-            return frozenset([int(found)])
-        if self._missing.get(text) is not None:
-            return ""
-        if is_missing_text(text) or label_key(text) in ("none", "[]"):
-            return "" if self._field.low else frozenset()
-        if files.as_text(text[1:]) == text:
-            text = text[1:]
-        items = text.split(self._field.spelling.delimiter)
-        return frozenset(index for item in items for index in self._indices(item)) or _NO_OPTION
-
-    def _indices(self, item: str) -> list[int]:
-        """The option that an item names, or those between another file's delimiters."""
-        if found := self._options.get(tidy(item)):
-            return [int(found)]
-        parts = (part.strip(" []'\"") for part in _OTHER_DELIMITERS.split(item))
-        return [int(found) for part in parts if (found := self._options.get(part))]
 
 
 def _option(ticked: Callable[[str], frozenset[int] | str], index: int, cell: str) -> str:

@@ -33,6 +33,8 @@ def _cells_in_words(field: Field) -> str:
         return listed(field.meanings, _SHOWN_LEVELS)
     if feature.levels:
         return listed([_plain(code) for code in feature.codes], _SHOWN_LEVELS)
+    if field.pattern and not field.pattern.has_date:
+        return f"{field.pattern.write(field.low)} to {field.pattern.write(field.high)}"
     if feature.kind in SECONDS:
         return "{} to {}".format(*feature.shown(np.array([feature.low, feature.high])))
     return f"{_plain(feature.low)} to {_plain(feature.high)}"

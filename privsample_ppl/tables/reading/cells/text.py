@@ -52,6 +52,8 @@ def as_cell(value: object) -> str:
         return str(value or "")
     if isinstance(value, Decimal):
         return _decimal_as_text(value)
+    if isinstance(value, np.ndarray):  # A list, as Arrow gives it. NumPy would write no commas.
+        return str(value.tolist())
     if isinstance(value, bytes):
         return _binary_as_text(value)
     if isinstance(value, np.float32 | np.float16):
