@@ -110,7 +110,7 @@ def suspected_codes(cells: NDArray) -> list[str]:
         gap, is_short = abs(values[index] - values[inner]), abs(values[index]) < 10
         if values[index] < 0 <= values[first] and values[-1] > -2 * values[0]:
             return bool(counts[index] > 1)
-        is_spike = counts[index] >= max(5 * typical, 0.02 * counts.sum()) and gap > 1
+        is_spike = counts[index] >= max(3 * typical, 5, 0.02 * counts.sum()) and gap > 1
         is_far = gap > max(2, spread / 2) and (counts[index] > 1 or (not is_short and gap > spread))
         return bool(is_far or is_spike)
 
