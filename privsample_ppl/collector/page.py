@@ -129,10 +129,11 @@ def _figure(number: float, row: EstimateRow) -> str:
     if not math.isfinite(number):
         return "–"
     width = row.high - row.low
+    comma = "," if abs(row.value) >= 10_000 else ""  # A date is given as a year, such as 2024.3.
     if not 0 < width < math.inf:
-        return f"{number:,.6g}"
+        return f"{number:{comma}.6g}"
     decimals = max(0, 1 - math.floor(math.log10(width)))
-    return f"{number:z,.{decimals}f}" if decimals < 7 else f"{number:.4g}"
+    return f"{number:z{comma}.{decimals}f}" if decimals < 7 else f"{number:.4g}"
 
 
 def _along(number: float, axis: tuple[float, float]) -> str:
