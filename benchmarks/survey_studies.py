@@ -193,7 +193,7 @@ def cpu_seconds(function: Callable[[], object]) -> float:
 
 def run_wide() -> tuple[str, str, str, str]:
     warnings.simplefilter("ignore", ps.UtilityWarning)
-    rows, start = questionnaire(100_000), time.process_time()
+    rows, start = questionnaire(20_000), time.process_time()
     estimate = studied(schema_of(rows), rows, 4, 0)
     spent, peak = time.process_time() - start, peak_gigabytes()
     shares = estimate.summary().query("statistic.str.startswith('share')")
@@ -204,7 +204,7 @@ def run_wide() -> tuple[str, str, str, str]:
 
 
 def wide(folder: Path) -> None:
-    header("100 columns, 100,000 clients, ε = 4", "one-way", "covered", "study", "peak memory")
+    header("100 columns, 20,000 clients, ε = 4", "one-way", "covered", "study", "peak memory")
     row("", *in_new_process(run_wide))
 
 
