@@ -24,9 +24,9 @@ _FIRST_BLANKS = 0.03  # the share of a column that may be skipped, before any an
 _LEAST_BLANKS = 0.002
 _PUBLIC_SHARE = 0.6  # of a number's first law, where there are public cells
 _TAIL = 0.15  # the mass up to which the end of a law is a tail
-_NOISE = 2.5  # standard errors
-_WARY_SHARE = 1 / 8  # of the mass that could be noise, which planning spreads over the whole range
-_GUESSED_SPIKE = 0.2  # of a heavy bin, which planning puts on its roundest point
+# Planning spreads this share of a tail's error over the whole range, up to the second number.
+_WARY_SHARE, _MOST_WARY = 0.15, 0.006
+_GUESSED_SPIKE = 0.05  # of a heavy bin, which planning puts on its roundest point
 
 
 @dataclass(frozen=True, eq=False)
@@ -99,14 +99,14 @@ class NumberStates:
     def closed_in(self, shares: NDArray, errors: NDArray, is_wary: bool) -> Knots:
         """The law that follows from estimated shares, and from the errors of their running sums."""
         below = np.cumsum(shares)
-        doubt = _NOISE * errors[np.minimum(below, 1 - below) <= _TAIL].max()
-        law = numbers.closed_in(self.lattice, self.edges, shares, doubt)
+        error = errors[np.minimum(below, 1 - below) <= _TAIL].max()
+        law = numbers.closed_in(self.law, self.edges, shares, error)
         if not is_wary:
             return law
         guesses = [
             (_GUESSED_SPIKE * mass, at) for mass, at in numbers.likely_spikes(self.edges, shares)
         ]
-        vague = _WARY_SHARE * min(doubt, _TAIL), numbers.vague_law(self.lattice)
+        vague = min(_WARY_SHARE * error, _MOST_WARY), numbers.vague_law(self.lattice)
         return numbers.mixture([(1, law), vague, *guesses])
 
 

@@ -12,9 +12,10 @@ from typing import Self
 import numpy as np
 from numpy.random import Generator
 from numpy.typing import NDArray
-from scipy.special import ndtr, ndtri
+from scipy.special import ndtr
 
 from privsample_ppl.studies.tables.records import Knots
+from privsample_ppl.studies.tables.tails import LogNormalTail
 from privsample_ppl.tables.model.columns.features import Feature
 
 _DIGITS = 12  # of the lattice's largest point. A float then holds the halves between points.
@@ -25,10 +26,9 @@ _PEAK = 3.0  # A spike has so many times the mass of each point beside it.
 _MOST_SPIKES = 8
 _REPEATED = 0.02  # A value that this share of the public cells has may be a spike.
 _HEAVY_BIN = 0.15  # A bin with this mass, where 1/14 was expected, may hide a spike.
-_TAIL_SHARES = 0.004, 0.15  # the least and the most of a law that is replaced by a smooth tail
-_TAIL_SCORES = np.linspace(0, 3.5, 29)  # knots, in normal scores beyond where the tail begins
-# The σ of a log-normal tail: from nearly normal to heavier than incomes, and the usual one.
-_BENDS, _USUAL_BEND = (0.1, 1.3), 0.5
+_NOISE = 4.0  # standard errors. A tail with less mass is replaced, and a spike needs half as much.
+_TAIL_MASSES = 0.004, 0.15  # the least and the most of a law that such a tail has
+_MOST_TAIL_SHARE = 0.35  # of what is left beside the spikes
 
 
 @dataclass(frozen=True)
@@ -131,24 +131,35 @@ def edges_for(lattice: NumberLattice, law: Knots) -> NDArray:
     return np.unique(np.r_[start, inner, points - 0.5, points + 0.5, end].clip(start, end))
 
 
-def closed_in(lattice: NumberLattice, edges: NDArray, masses: NDArray, doubt: float) -> Knots:
+def closed_in(law: Knots, edges: NDArray, masses: NDArray, error: float) -> Knots:
     """A law with these estimated masses of bins where they are well known, and smooth tails.
 
     A mass that is noise, far out in a range that is too wide, would ruin a mean. So the two tails
     that the answers cannot resolve are replaced by ones that decay from where the answers are.
 
     Args:
-        lattice: The values that the number can hold.
+        law: The law so far, which gives the shape within the bins that are in a tail.
         edges: Those of the bins.
         masses: One for each bin. They add up to 1.
-        doubt: The largest mass of a tail that could be noise.
+        error: The standard error of a tail's mass.
     """
     points, sizes = _spikes(_knots(edges, np.r_[0, np.cumsum(masses)]))
-    points, sizes = points[sizes > doubt], sizes[sizes > doubt]
-    rest = np.where(np.isin(edges[:-1] + 0.5, points), 0, masses) + 1e-9
-    share = float(np.clip(doubt / rest.sum(), *_TAIL_SHARES))
-    smooth = _with_smooth_tails(lattice, _knots(edges, np.r_[0, np.cumsum(rest)]), share)
-    return mixture([*zip(sizes, map(spike, points), strict=True), (rest.sum(), smooth)])
+    is_real = sizes > _NOISE * error / 2
+    rest = np.where(np.isin(edges[:-1] + 0.5, points[is_real]), 0, masses) + 1e-9
+    below = np.r_[0, np.cumsum(rest)] / rest.sum()
+    # The outer bins are wide, and most of their mass lies at their inner ends.
+    knots, before = law.points, mass_below(law, edges)
+    heights = np.interp(law.below, before + 1e-12 * np.arange(len(edges)), below)
+    is_outer = np.minimum(heights, 1 - heights) < _MOST_TAIL_SHARE
+    # A spike that may be noise is merged with the bins beside it.
+    is_kept = ~np.isin(edges, [points[~is_real] - 0.5, points[~is_real] + 0.5])
+    is_kept[[0, -1]] = True
+    is_outer &= ~np.isin(knots, edges)
+    body = _knots(np.r_[edges[is_kept], knots[is_outer]], np.r_[below[is_kept], heights[is_outer]])
+    share = min(np.clip(_NOISE * error, *_TAIL_MASSES) / rest.sum(), _MOST_TAIL_SHARE)
+    smooth = _with_smooth_tails(body, edges[is_kept], share, max(error, 1e-4) / rest.sum())
+    spikes = zip(sizes[is_real], map(spike, points[is_real]), strict=True)
+    return mixture([*spikes, (rest.sum(), smooth)])
 
 
 def likely_spikes(edges: NDArray, masses: NDArray) -> list[tuple[float, Knots]]:
@@ -157,30 +168,18 @@ def likely_spikes(edges: NDArray, masses: NDArray) -> list[tuple[float, Knots]]:
     return [(masses[at], spike(_roundest(edges[at], edges[at + 1]))) for at in heavy]
 
 
-def _with_smooth_tails(lattice: NumberLattice, law: Knots, share: float) -> Knots:
-    """The law, with this share at each end replaced."""
-    low, high = quantiles(law, np.array([share, 1 - share]))
+def _with_smooth_tails(law: Knots, edges: NDArray, share: float, error: float) -> Knots:
+    """The law, with this share at each end replaced by a tail that is fitted to its bins."""
+    low, median, high = quantiles(law, np.array([share, 0.5, 1 - share]))
     inside = np.r_[low, law.points[(low < law.points) & (law.points < high)], high]
-    bulk = _knots(inside, mass_below(law, inside))
-    lower, upper = _tail(law, share, lattice.first - 0.5), _tail(law, share, lattice.last + 0.5)
-    return mixture([(share, lower), (1 - 2 * share, bulk), (share, upper)])
-
-
-def _tail(law: Knots, share: float, bound: float) -> Knots:
-    """A log-normal tail toward this bound, through the median and two quantiles on its side."""
-    score, side = -ndtri(share), np.sign(bound - quantiles(law, np.array(0.5)))
-    median, halfway, start = quantiles(law, ndtr(side * score * np.array([0, 0.5, 1])))
-    inner, outer = abs(halfway - median) + 1e-9, abs(start - halfway) + 1e-9
-    # Quantiles that lie close together say little of the bend.
-    bend = (2 * score * math.log(outer / inner) + _USUAL_BEND) / (score**2 + 1)
-    bend = np.clip(bend, *_BENDS)
-    distances = (inner + outer) * np.expm1(bend * _TAIL_SCORES) / -np.expm1(-bend * score)
-    room = abs(bound - start)
-    kept = np.r_[distances[distances < room], room]
-    beyond = np.interp(kept, distances, ndtr(-score - _TAIL_SCORES))
-    if side < 0:
-        return _knots((start - kept)[::-1], beyond[::-1])
-    return _knots(start + kept, -beyond)
+    parts = [(1 - 2 * share, _knots(inside, mass_below(law, inside)))]
+    for side, start in ((-1, low), (1, high)):
+        distances = np.unique(np.r_[0, side * (edges - median)].clip(min=0))
+        beyond = 0.5 - np.abs(mass_below(law, median + side * distances) - 0.5)
+        tail = LogNormalTail.fitted(distances, beyond, error)
+        distances, beyond = tail.knots(abs(start - median), distances[-1])
+        parts.append((share, _knots(median + side * distances, -side * beyond)))
+    return mixture(parts)
 
 
 def _spikes(law: Knots) -> tuple[NDArray, NDArray]:

@@ -18,7 +18,7 @@ MAX_TREES = 1024
 MAX_CANDIDATES = 2**14  # the leaves of all trees together. It bounds a device's work.
 MAX_PUBLIC_ROWS = 5000
 
-_MAX_KNOTS = 1000
+_MAX_KNOTS = 10_000
 
 
 class TableRecord(Record, tag="table", tag_field="kind"):

@@ -15,7 +15,7 @@ LEVELS = (np.arange(20_000) + 0.5) / 20_000
 def closed_in(cells, low, high, decimals, noise=0.0):
     lattice = NumberLattice.of(Feature("x", "number", low, high, decimals))
     column = NumberStates(lattice, numbers.vague_law(lattice))
-    for is_wary in (True, True, True, True, False):
+    for is_wary in [True] * 5 + [False]:  # as in a study of six rounds
         states = column.cuts.searchsorted(cells, "right")
         shares = np.bincount(states, minlength=len(column.masses)) / len(cells)
         shares[-1] += noise
@@ -32,6 +32,12 @@ def test_a_range_that_is_far_too_wide_does_no_harm(law):
     assert abs(found.mean() - law.mean()) < 0.02 * law.std()
     assert abs(np.median(found) - law.median()) < 0.02 * law.std()
     assert found.std() == pytest.approx(law.std(), rel=0.15)
+
+
+def test_noise_does_not_reach_the_mean_of_a_count_that_is_mostly_zero():
+    law = stats.nbinom(0.15, 0.5)
+    found = closed_in(law.ppf(LEVELS), 0, 500, 0, noise=0.015)
+    assert abs(found.mean() - law.mean()) < 0.15 * law.std()  # The noise alone would add over 1.
 
 
 def test_noise_in_the_empty_range_does_not_reach_the_mean():
