@@ -154,9 +154,9 @@ class Round:
         A client whose data cannot be used answers too, and its owner gets a `ClientWarning`.
 
         Args:
-            client: A dict of the model's arguments, or a table's rows. A list of such dicts, or a
-                table of many clients, gets a list of independent answers. Under a `ShuffledDP`
-                budget those are in secret random order.
+            client: A dict of the model's arguments, or one client's rows of a table. For a model a
+                list of such dicts, and for a table `client_column` or `row_per_client`, gets a list
+                of independent answers. Under `ShuffledDP` those are in secret random order.
             insecure_seed: Makes the release repeatable, and so not private. For tests only.
             ledger: It is charged the pure ε before anything is drawn, or refuses the whole call.
             client_ids: For the ledger: each client's public id, unless a table has a client column.

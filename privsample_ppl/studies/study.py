@@ -242,9 +242,16 @@ class Study:
         read = self._subject.read(list(clients) if is_iterator else clients, reading)
         if not read.is_batch:
             raise TypeError(
-                "Expected many clients; got one. Give a list with a dict for each client, or a "
-                "table with --client-column or --row-per-client (client_column= in Python)."
+                "Expected many clients; got one. For a schema, add --client-column or "
+                "--row-per-client (client_column= or row_per_client= in Python). For a model, give "
+                "a list with a dict for each client."
             )
+        if read.absent:
+            raise ValueError(
+                f"Expected a column for each field; got none for {read.absent!r:.300}. Nobody has "
+                "been asked. Check the names, or add an empty column."
+            )
+        warn_of_problems(read.problems, ())  # now, while the caller can still stop
         hashes = self._roll.hashes(clients, read, ids, reading)
         waiting = self._roll.not_yet_asked(randomness.order(len(read.each)).tolist(), hashes)
         if len(waiting) < len(read.each):
@@ -272,7 +279,7 @@ class Study:
                 problems += released.problems
                 answered += len(turn)
                 task.advance(len(turn))
-        warn_of_problems(read.problems, problems)
+        warn_of_problems((), problems)
         return answered
 
     def estimate(self) -> Any:

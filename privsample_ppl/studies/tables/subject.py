@@ -10,6 +10,7 @@ from collections.abc import Mapping, Sequence, Sized
 from typing import TYPE_CHECKING, Any, Self
 
 import numpy as np
+import pandas as pd
 from numpy.typing import NDArray
 
 from privsample_ppl.privacy.randomness import Randomness
@@ -86,7 +87,7 @@ class TableSubject:
             warnings.simplefilter("always")
             try:
                 # The clients and their ids are settled before anything of the round is consulted.
-                table = read_private([clients] if _is_one_row(clients) else clients, options)
+                table = read_private(_as_table(clients), options)
             except Exception as error:
                 if is_batch or is_absent:  # Nobody can be told apart, or there is nobody.
                     raise
@@ -149,11 +150,14 @@ def _lacks(sheet: Sheet, name: str) -> bool:
         return True
 
 
-def _is_one_row(client: Any) -> bool:
-    """Whether it maps names to cells, and not to columns. Only a list question has a list."""
-    if not isinstance(client, Mapping):
-        return False
-    return any(isinstance(cell, str) or not isinstance(cell, Sized) for cell in client.values())
+def _as_table(client: Any) -> Any:
+    """A dict or a Series of one row's cells as a list of that row, and anything else as it is."""
+    if isinstance(client, pd.Series) and all(isinstance(name, str) for name in client.index):
+        return [client.to_dict()]
+    cells = client.values() if isinstance(client, Mapping) else ()
+    # A dict of lists holds columns.
+    is_row = any(isinstance(cell, str) or not isinstance(cell, Sized) for cell in cells)
+    return [client] if is_row else client
 
 
 def _check_within(codebook: Codebook, schema: Any) -> None:
@@ -168,7 +172,7 @@ def _check_within(codebook: Codebook, schema: Any) -> None:
             f"{type(schema).__name__}. A study of a table takes no model."
         )
     try:
-        entries = schema.entries(chosen=asked)
+        entries = [entry | {"askedIf": None} for entry in schema.entries(chosen=asked)]
     except ValueError:
         entries = []
     names = {entry["name"].strip() for entry in entries}

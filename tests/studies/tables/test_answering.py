@@ -139,6 +139,15 @@ def test_a_client_answers_whatever_its_cells_hold(client, recwarn):
     assert 0 <= sent["index"] < asked.record.questions[0].pool_size
 
 
+def test_one_row_may_be_a_dict_a_series_or_a_frame():
+    asked, frame = edited(by_hand), pd.DataFrame([PERSON])
+    for seed in range(5):
+        answers = [
+            asked.release(each, insecure_seed=seed) for each in (PERSON, frame.iloc[0], frame)
+        ]
+        assert len({answer.record.index for answer in answers}) == 1
+
+
 def test_its_owner_is_told():
     with pytest.warns(ps.ClientWarning, match="'hours' are outside its range"):
         ps.Round.load(STORED_ROUND).release(PERSON | {"hours": 2000})

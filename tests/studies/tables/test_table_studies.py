@@ -82,6 +82,13 @@ def test_later_clients_get_a_mechanism_of_their_own(estimate, make_people, tmp_p
     assert released["hours"].quantile(0.95) < 80  # The schema allows 1,000.
 
 
+def test_a_file_that_lacks_a_column_asks_nobody():
+    study = short_study(num_clients=100)
+    with pytest.raises(ValueError, match=r"none for \['coat'"):
+        run(study, outfits(100).rename(columns={"coat": "boat"}))
+    assert study.num_answers == 0
+
+
 def test_a_number_needs_a_range():
     schema = ps.tables.Schema({"fields": [{"name": "age", "type": "integer"}]})
     with pytest.raises(ValueError, match=r"'age'.*\"minimum\""):
