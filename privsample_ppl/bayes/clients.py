@@ -14,6 +14,7 @@ from privsample_ppl.bayes.program import Program, log_term, log_terms
 from privsample_ppl.bayes.space import Shapes, size, split
 from privsample_ppl.clients.in_jax.densities import log_product
 from privsample_ppl.clients.in_jax.snapshots import LogDensity
+from privsample_ppl.clients.in_jax.supports import is_real
 from privsample_ppl.compiling.packing import PublicClient
 
 
@@ -52,4 +53,13 @@ class ClientMaker:
     def _frozen(self, density: Partial) -> LogDensity:
         space = dist.ImproperUniform(constraints.real, (), (size(self._shapes),))
         prior, stand_in = self._prior, self._stand_in
-        return LogDensity(density, space, relative=prior is None, prior=prior, stand_in=stand_in)
+        sites = self._survey.latent
+        constrained = next((name for name in sites if not is_real(sites[name].support)), None)
+        return LogDensity(
+            density,
+            space,
+            relative=prior is None,
+            prior=prior,
+            stand_in=stand_in,
+            constrained_site=constrained,
+        )

@@ -100,6 +100,9 @@ def test_a_guide_is_released_on_the_models_scale_and_its_raw_posterior_is_warned
     assert np.median(noises) == pytest.approx(np.exp(0.5), rel=0.15)
     with pytest.warns(UtilityWarning, match="from_guide"):
         mechanism.release(guide.get_posterior(params))
+    mirrored = ps.ClipMechanism(ps.PureLDP(2), ps.Neighborhood(guide.get_posterior(params)))
+    with pytest.warns(UtilityWarning, match="from_guide"):
+        mirrored.release(model.posterior(X, PRIVATE))
     for attempt in (mechanism.release, ps.Neighborhood, mechanism.distribution):
         with pytest.raises(TypeError, match=r"from_guide\(guide, params\)"):
             attempt(guide)

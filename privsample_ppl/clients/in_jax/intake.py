@@ -50,8 +50,13 @@ def as_client(
 def against(client: Client, reference: Distribution) -> Client:
     """`client` in its best form for this reference, which is the caller's own object."""
     if isinstance(client, dist.ExpandedDistribution) and isinstance(client.base_dist, LogDensity):
-        return client.base_dist.against(reference).expand(client.batch_shape)
-    return client.against(reference) if isinstance(client, LogDensity) else client
+        expanded: Any = against(client.base_dist, reference)
+        return expanded.expand(client.batch_shape)
+    if not isinstance(client, LogDensity):
+        return client
+    if isinstance(reference, Distribution):
+        _warn_if_unconstrained(reference, client.constrained_site)
+    return client.against(reference)
 
 
 def wrong_event_shape(client: Distribution, expected: tuple[int, ...]) -> str:
@@ -137,7 +142,8 @@ def _check_space(client: Distribution, reference: Distribution) -> None:
         raise ValueError(wrong_event_shape(client, reference.event_shape) + hint)
     if client.support is None or constraints.is_dependent(client.support):
         return
-    _warn_if_unconstrained(client, reference)
+    sites = getattr(reference.support, "supports", {})  # A model's prior has them.
+    _warn_if_unconstrained(client, next((name for name in sites if not is_real(sites[name])), None))
     if client.is_discrete != reference.is_discrete:
         kinds = ("continuous", "discrete")
         raise ValueError(
@@ -154,14 +160,12 @@ def _check_space(client: Distribution, reference: Distribution) -> None:
             )
 
 
-def _warn_if_unconstrained(client: Distribution, reference: Distribution) -> None:
-    """Warn of a client that looks like a guide's `get_posterior`, against constrained sites."""
-    supports = getattr(reference.support, "supports", {})  # A model's prior has them.
-    bounded = [name for name, support in supports.items() if not is_real(support)]
-    if bounded and is_real(client.support):
+def _warn_if_unconstrained(law: Distribution, constrained_site: str | None) -> None:
+    """Warn of a law that looks like a guide's `get_posterior`, where the model has such a site."""
+    if constrained_site is not None and is_real(law.support):
         warn(
-            f"The reference's site {bounded[0]!r} is constrained, and this "
-            f"{type(client).__name__} is not. If it is a guide's get_posterior, its coordinates "
+            f"The model's site {constrained_site!r} is constrained, and this "
+            f"{type(law).__name__} is not. If it is a guide's get_posterior, its coordinates "
             "are not the model's, and the release will be wrong. Pass "
             "model.from_guide(guide, params) in its place.",
             UtilityWarning,

@@ -45,6 +45,7 @@ class LogDensity(Distribution):
         prior: For a posterior, a mark that its model's prior has too. `function` then gives two
             terms, the log-prior and the log-likelihood.
         stand_in: For a model's client, the one that the model's public arguments give.
+        constrained_site: For a model's client, the name of a site that is constrained, if any.
 
     Attributes:
         sampler: None, or a frozen function from an index and the words of a key to one draw.
@@ -52,7 +53,7 @@ class LogDensity(Distribution):
 
     support = constraints.dependent
     pytree_data_fields = ("function", "sampler", "first")
-    pytree_aux_fields = ("relative", "normalised", "prior", "stand_in")
+    pytree_aux_fields = ("relative", "normalised", "prior", "stand_in", "constrained_site")
     _guards_gradient = True
 
     def __init__(
@@ -65,12 +66,13 @@ class LogDensity(Distribution):
         normalised: bool = False,
         prior: int | None = None,
         stand_in: PublicClient | None = None,
+        constrained_site: str | None = None,
     ) -> None:
         self.function = freeze(function, _INDEX, point_of(space))
         self.sampler: Partial | None = None
         self.first: Any = 0
         self.relative, self.normalised, self.prior = relative, normalised, prior
-        self.stand_in = stand_in
+        self.stand_in, self.constrained_site = stand_in, constrained_site
         super().__init__(batch_shape, space.event_shape, validate_args=False)
 
     @property
@@ -101,7 +103,7 @@ class LogDensity(Distribution):
         """
         client = copy.copy(self)
         client.relative |= self.prior is not None and self.prior == getattr(reference, "mark", None)
-        client.prior = client.stand_in = None
+        client.prior = client.stand_in = client.constrained_site = None
         return client
 
     def unguarded(self) -> Self:
