@@ -131,7 +131,8 @@ def _reads_arguments(call: GuideCall, outline: GuideOutline) -> bool:
     first = call.draw(outline.shapes, jax.random.key(0))
 
     def differs_with(changes: dict[int, Any], *, if_it_fails: bool) -> bool:
-        arguments = structure.unflatten(changes.get(at, leaf) for at, leaf in enumerate(leaves))
+        changed = [changes.get(at, leaf) for at, leaf in enumerate(leaves)]
+        arguments = jax.tree.unflatten(structure, changed)
         try:
             second = call._replace(arguments=arguments).draw(outline.shapes, jax.random.key(0))
         except (IndexError, KeyError, TypeError, ValueError):
