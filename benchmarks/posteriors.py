@@ -24,7 +24,7 @@ from benchmarks.timing import duration, header, in_new_process, row
 from privsample_ppl.mcmc.tempering import release as tempered
 
 EPSILON = 20
-NUM_RELEASES = 24  # for the warm time and the typical share
+NUM_RELEASES = 12  # for the warm time and the typical share
 NUM_CLIENTS = 30  # in a list
 
 
@@ -76,7 +76,7 @@ def beside_stock(name: str) -> tuple[NDArray, NDArray, NDArray, list[float]]:
     with mock.patch.object(tempered, "positions", wraps=tempered.positions) as spy:
         for seed in range(NUM_RELEASES):
             ours.append(timed(lambda s=seed: mechanism.release(client, "nuts", insecure_seed=s)))
-            if seed % 4 == 0:
+            if seed % 2 == 0:
                 theirs.append(timed(fit))
 
     truth = [np.column_stack([fit[site].reshape(500, -1) for site in model.shapes]) for fit in fits]

@@ -41,11 +41,12 @@ class TracedFunction:
     """A record of the operations of a function that returns arrays. Records compare by content.
 
     Attributes:
+        content: A digest of its operations, or an object that equals no other.
         calls_python: Whether a result comes from a callback.
     """
 
     def __init__(self, jaxpr: Any, content: Hashable, has_own_rule: bool = False) -> None:
-        self._jaxpr, self._content, self._has_own_rule = jaxpr, content, has_own_rule
+        self._jaxpr, self.content, self._has_own_rule = jaxpr, content, has_own_rule
         names = {equation.primitive.name for each in nested(jaxpr) for equation in each.eqns}
         self.calls_python = bool(names & {"pure_callback", "io_callback", "buffer_callback"})
 
@@ -60,10 +61,10 @@ class TracedFunction:
         return results[0] if len(results) == 1 else tuple(results)
 
     def __eq__(self, other: object) -> bool:
-        return isinstance(other, TracedFunction) and self._content == other._content
+        return isinstance(other, TracedFunction) and self.content == other.content
 
     def __hash__(self) -> int:
-        return hash(self._content)
+        return hash(self.content)
 
 
 def freeze(function: Partial, *examples: jax.ShapeDtypeStruct) -> Partial:
@@ -247,14 +248,14 @@ def _content(outermost: Any, constants: Sequence[Any] = ()) -> Hashable:
         return object()
     digest = hashlib.sha256(str(outermost).encode())
     try:
-        for value in (*constants, *constants_in(outermost)):
+        for value in (*constants, *_constants_in(outermost)):
             digest.update(np.asarray(value).tobytes())
     except TypeError:  # a tracer or a random key
         return object()
     return digest.digest()
 
 
-def constants_in(outermost: Any) -> Iterator[Any]:
+def _constants_in(outermost: Any) -> Iterator[Any]:
     """All the numbers and arrays that are written into a jaxpr, at any depth."""
     for jaxpr in nested(outermost):
         variables = [variable for equation in jaxpr.eqns for variable in equation.invars]

@@ -6,15 +6,19 @@ that is the way through the cache on disk.
 
 import functools
 from collections.abc import Callable, Hashable, Sequence
+from pathlib import Path
 from typing import Any
 
 import jax
 
-from privsample_ppl.compiling.executables import Executable, default_device, open_cache
+from privsample_ppl.compiling import cache
+from privsample_ppl.compiling.descriptions import default_device, entry_for
+from privsample_ppl.compiling.executables import Executable
 from privsample_ppl.compiling.tracing import in_x64, is_concrete
 from privsample_ppl.progress import compiling
 
 MAX_PROGRAMS = 32  # for each function
+_QUICK_TO_COMPILE = {"xla_backend_optimization_level": 1}  # It takes about a third less time.
 
 
 class _Program:
@@ -40,23 +44,37 @@ class _Program:
 class CompiledFunction:
     """A function of positional arguments, of which those at `static` are constants."""
 
-    def __init__(self, function: Callable[..., Any], static: tuple[int, ...]) -> None:
+    def __init__(
+        self, function: Callable[..., Any], static: tuple[int, ...], runs_seldom: bool
+    ) -> None:
         self._function, self._static = function, static
+        self._options = _QUICK_TO_COMPILE if runs_seldom else {}
         self._programs = functools.lru_cache(MAX_PROGRAMS)(lambda _: _Program(function, static))
         functools.update_wrapper(self, function)
 
     def __call__(self, *args: Any) -> Any:
         program, leaves = self._find(args)
-        is_public = open_cache() is not None
-        may_be_ready = (is_public or program.executables) and is_concrete(leaves)
-        if may_be_ready and (is_public or _types_and_devices(leaves) in program.executables):
-            return self._executable(args).wait()(*leaves)
+        if (cache.open_folder() or program.executables) and is_concrete(leaves):
+            entry = self._entry(args, leaves)
+            if entry or _types_and_devices(leaves) in program.executables:
+                return self._executable(args, entry).wait()(*leaves)
         return program.call_jitted(*args)
 
     def bind(self, *args: Any) -> "BoundProgram":
         """Begin to compile it, with all arguments fixed but the last, which is an example."""
-        fixed = jax.device_put(self._find(args)[1][:-1])
-        return BoundProgram(self._executable(args), fixed)
+        leaves = self._find(args)[1]
+        executable = self._executable(args, self._entry(args, leaves))
+        return BoundProgram(executable, jax.device_put(leaves[:-1]))
+
+    def _entry(self, args: Sequence[Any], leaves: Sequence[Any]) -> Path | None:
+        """Where the cache keeps the program for these arguments, if it may."""
+        if cache.open_folder() is None:
+            return None
+        function, structure = self._function, jax.tree.structure(self._without_constants(args))
+        types = [repr(each) for each in _types_and_devices(leaves)]
+        identity = function.__module__, function.__qualname__
+        constants = [args[index] for index in self._static]
+        return entry_for(function.__name__, identity, structure, types, constants)
 
     def _find(self, args: Sequence[Any]) -> tuple[_Program, list[Any]]:
         leaves, structure = jax.tree.flatten(self._without_constants(args))
@@ -66,13 +84,14 @@ class CompiledFunction:
     def _without_constants(self, args: Sequence[Any]) -> list[Any]:
         return [None if index in self._static else each for index, each in enumerate(args)]
 
-    def _executable(self, args: Sequence[Any]) -> Executable:
+    def _executable(self, args: Sequence[Any], entry: Path | None) -> Executable:
         """The program for these arguments. Public work never uses one that other work made."""
         program, leaves = self._find(args)
-        key, folder = _types_and_devices(leaves), open_cache()
+        key = _types_and_devices(leaves)
         found = program.executables.get(key)
-        if found is None or (folder is not None and not found.has_been_through(folder)):
-            found = program.executables[key] = Executable(self._of_leaves(args), leaves, folder)
+        if found is None or (entry is not None and not found.belongs_to(entry)):
+            found = Executable(self._of_leaves(args), leaves, entry, self._options)
+            program.executables[key] = found
         return found
 
     def _of_leaves(self, args: Sequence[Any]) -> Callable[..., Any]:
@@ -102,12 +121,18 @@ class BoundProgram:
         return self._compiled(*self._fixed, array)
 
 
-def compiled(*static: int) -> Callable[[Callable[..., Any]], CompiledFunction]:
-    """Compile a function of positional arguments, of which those at `static` are constants."""
-    return lambda function: CompiledFunction(function, static)
+def compiled(
+    *static: int, runs_seldom: bool = False
+) -> Callable[[Callable[..., Any]], CompiledFunction]:
+    """Compile a function of positional arguments, of which those at `static` are constants.
+
+    One that `runs_seldom` is optimised less, where it is compiled ahead. In public work, the
+    function must close over nothing, since the cache knows it by its name.
+    """
+    return lambda function: CompiledFunction(function, static, runs_seldom)
 
 
-def _types_and_devices(leaves: Sequence[Any]) -> Hashable:
+def _types_and_devices(leaves: Sequence[Any]) -> tuple[Hashable, ...]:
     """What else, beside structure and shapes, an executable is made for."""
     placed = (leaf.sharding if getattr(leaf, "committed", False) else None for leaf in leaves)
     return in_x64(), default_device(), *map(jax.typeof, leaves), *placed

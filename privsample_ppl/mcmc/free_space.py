@@ -76,12 +76,12 @@ def _by_blocks(program: Callable[[NDArray], Any], rows: NDArray) -> Any:
     return jax.tree.map(lambda *blocks: np.concatenate(blocks)[:count], *results)
 
 
-@compiled()
+@compiled(runs_seldom=True)
 def _points(reference: Packed, values: Array) -> Array:
     return jax.vmap(Unconstrained(reference.unpack()).point)(values)
 
 
-@compiled()
+@compiled(runs_seldom=True)
 def _values(reference: Packed, points: Array) -> tuple[Array, Array]:
     return chunked_map(Unconstrained(reference.unpack()).value_and_resolves, points)
 

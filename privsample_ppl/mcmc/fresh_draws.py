@@ -29,6 +29,6 @@ def start_sampler(reference: Packed) -> None:
     _block.bind(reference, Randomness(0).key_data())
 
 
-@compiled()
+@compiled(runs_seldom=True)
 def _block(reference: Packed, key_data: Array) -> Array:
     return draw(reference.unpack(), as_key(key_data), BLOCK)

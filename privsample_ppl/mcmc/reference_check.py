@@ -4,6 +4,7 @@ Fresh draws follow the reference's `sample`, and local moves its `log_prob`. Whe
 a client can choose between them, and so leave the band.
 """
 
+from hashlib import sha256
 from typing import Any
 
 import jax
@@ -19,7 +20,9 @@ from privsample_ppl.clients.in_jax.rebuilding import in_float64
 from privsample_ppl.clients.in_jax.references import has_closed_form
 from privsample_ppl.clients.in_jax.snapshots import has_exact_sampler
 from privsample_ppl.clients.in_jax.supports import singular_part, support_of
+from privsample_ppl.compiling import cache
 from privsample_ppl.compiling.chunks import dimension
+from privsample_ppl.compiling.descriptions import entry_for
 from privsample_ppl.compiling.packing import Packed, pack, parts
 from privsample_ppl.mcmc.free_space import FreeSpace
 from privsample_ppl.mcmc.fresh_draws import BLOCK, fresh_draws
@@ -32,6 +35,7 @@ _MIN_DRAWS, _MAX_DRAWS = 256, 4096
 _MAX_COORDINATES = 2**19  # in all of the draws, unless that leaves fewer than the least
 _QUANTILES = (0.003, 0.01, 0.03, 0.1, 0.25, 0.5, 0.75, 0.9, 0.97, 0.99, 0.997)
 _FALSE_ALARM_RATE = 1e-6
+_PASSED = b"passed"  # what the cache keeps of a trial
 
 # Rounding the reference's numbers may move a draw's log-density by this much. A few draws may move
 # further, since a sampler that rejects or picks a component can then take another branch.
@@ -70,10 +74,10 @@ def for_mcmc(packed: Packed) -> Packed | str:
             return mismatch
         if has_closed_form(reference):
             return wide
-        if failure := _failure_in_trial(wide):
+        if failure := _remembered_failure(wide):
             return failure
         if any(isinstance(part, _MIXTURES) for part in parts(reference)):
-            return _failure_in_trial(_with_equal_weights(wide)) or wide
+            return _remembered_failure(_with_equal_weights(wide)) or wide
         return wide
 
 
@@ -89,6 +93,19 @@ def _with_equal_weights(packed: Packed) -> Packed:
                 is_used = weights.probs > 0
                 weights.probs = is_used / is_used.sum(-1, keepdims=True)
     return pack(reference)
+
+
+def _remembered_failure(packed: Packed) -> str | None:
+    """The trial is seeded, so the very same reference, code and machine need pass it only once."""
+    arrays = [np.asarray(leaf) for leaf in packed.leaves]
+    numbers = [(str(each.dtype), each.shape, sha256(each.tobytes()).digest()) for each in arrays]
+    entry = entry_for("trial", jax.tree.structure(packed), numbers)
+    if entry is not None and cache.read(entry) == _PASSED:
+        return None
+    failure = _failure_in_trial(packed)
+    if entry is not None and failure is None:
+        cache.write(entry, _PASSED)
+    return failure
 
 
 def _failure_in_trial(packed: Packed) -> str | None:

@@ -11,10 +11,14 @@ import numpyro
 import numpyro.distributions as dist
 import pytest
 from jax.experimental.compilation_cache import compilation_cache
+from jax.tree_util import Partial
 
 import privsample_ppl as ps
 from privsample_ppl.compiling import cache, executables, serialising
+from privsample_ppl.compiling.freezing import freeze
+from privsample_ppl.compiling.packing import pack
 from privsample_ppl.compiling.programs import compiled
+from privsample_ppl.mcmc import reference_check
 
 
 @pytest.fixture
@@ -37,19 +41,23 @@ def emptied(folder):
     return entries
 
 
-def scaled(factors):
+def scaling():
     """A new program each time, as in a new process."""
 
     @compiled()
-    def scale(x):
-        return x * factors
+    def scale(record, x):
+        return record(x)
 
     return scale
 
 
-def run_publicly(program):
+def times(factor):
+    return freeze(Partial(lambda x: x * factor), np.ones(2, "float32"))
+
+
+def run_publicly(program, factor=2.0):
     with cache.public():
-        return np.asarray(program(np.ones(40))).tolist()
+        return float(program(times(factor), np.ones(2))[0])
 
 
 def level(y):
@@ -69,15 +77,26 @@ def test_different_clients_leave_the_same_cache(folder):
     # The first has the stand-in's padded length. The second has another, and no density at all.
     few, many = left_by(np.full(5, 0.5)), left_by(np.full(200, np.nan))
     assert few == many
-    assert sum(name.startswith("score") for name in few) == 1
+    assert sum(name.startswith("score") for name in few) == 1  # A breach would add one to `many`.
 
-    with cache.public():  # The breach: a real client's own programs are stored.
-        assert left_by(np.zeros(200)).keys() > few.keys()
+
+def test_a_passed_trial_is_remembered_for_those_very_numbers_alone(folder, monkeypatch):
+    tried = []
+
+    def trial(packed):
+        tried.append(float(packed.unpack().rate))
+        return "it failed" if tried[-1] == 3 else None
+
+    monkeypatch.setattr(reference_check, "_failure_in_trial", trial)
+    with cache.public():
+        for rate in (1.0, 1.0, 2.0, 3.0, 3.0):
+            reference_check.for_mcmc(pack(dist.Exponential(rate)))
+    assert tried == [1, 2, 3, 3]
 
 
 def test_an_entry_does_not_count_the_programs_before_it(folder, monkeypatch):
     def stored():
-        run_publicly(scaled(2.0))
+        run_publicly(scaling())
         return emptied(folder)
 
     assert stored() == stored() != {}
@@ -92,19 +111,18 @@ def test_an_entry_is_loaded_unless_it_is_damaged_or_has_other_constants(folder, 
     monkeypatch.setattr(
         executables, "deserialize_and_load", lambda *a: loads.append(load(*a)) or loads[-1]
     )
-    factors = np.arange(40.0)
-    assert run_publicly(scaled(factors)) == run_publicly(scaled(factors)) == factors.tolist()
+    assert run_publicly(scaling()) == run_publicly(scaling()) == 2
     assert len(loads) == 1
     (entry,) = folder.iterdir()
     entry.write_bytes(entry.read_bytes()[:-1])
-    assert run_publicly(scaled(factors)) == factors.tolist()
-    assert run_publicly(scaled(factors + 1)) == (factors + 1).tolist()
+    assert run_publicly(scaling()) == 2
+    assert run_publicly(scaling(), 3.0) == 3
     assert len(loads) == 1
 
 
 def test_nothing_is_stored_outside_public_work_or_when_turned_off(folder, monkeypatch):
-    program, settings = scaled(2.0), dict(jax.config.values)
-    program.bind(np.ones(40))(np.ones(40))
+    program, settings = scaling(), dict(jax.config.values)
+    program.bind(times(2.0), np.ones(2))(np.ones(2))
     assert not folder.exists()
     with monkeypatch.context() as patch:
         patch.setenv("PRIVSAMPLE_NO_CACHE", "1")
@@ -119,7 +137,7 @@ def test_nothing_is_stored_outside_public_work_or_when_turned_off(folder, monkey
 def test_a_folder_that_others_can_write_to_is_not_used(folder):
     folder.mkdir()
     folder.chmod(0o777)
-    run_publicly(scaled(2.0))
+    run_publicly(scaling())
     assert not emptied(folder)
 
 
