@@ -17,6 +17,8 @@ from privsample_ppl.clients.in_jax.snapshots import LogDensity
 from privsample_ppl.clients.in_jax.supports import is_real
 from privsample_ppl.compiling.packing import PublicClient
 
+_MAX_STAND_IN_ROWS = 4096  # Running a longer stand-in would take longer than the cache saves.
+
 
 class ClientMaker:
     """Makes a model's posteriors, given the mark of its `prior`, or else its likelihoods."""
@@ -24,7 +26,7 @@ class ClientMaker:
     def __init__(self, public: Program, survey: SiteSurvey, prior: int | None) -> None:
         self._public, self._survey, self._prior = public, survey, prior
         self._shapes: Shapes = tuple((name, site.shape) for name, site in survey.latent.items())
-        self._stand_in = PublicClient(lambda: None if survey.missing else self(public))
+        self._stand_in = PublicClient(self._public_client)
 
     def __call__(self, private: Program) -> LogDensity:
         """The client with these arguments. Its rows are padded, if that keeps its density."""
@@ -49,6 +51,16 @@ class ClientMaker:
         except (AttributeError, IndexError, TypeError, ValueError):
             # The model needs its data's values, for NumPy or an `if`. New data may compile anew.
             return self._frozen(Partial(density, {}, np.int32(num_added)))
+
+    def _public_client(self) -> LogDensity | None:
+        """The client of the public arguments, if they hold all the data, and not too much.
+
+        A model without arrays among its arguments must find its data elsewhere, so it has none.
+        """
+        arrays = [each for each in Arguments.of(self._public).arrays.values() if np.ndim(each)]
+        if self._survey.missing or not arrays or max(map(len, arrays)) > _MAX_STAND_IN_ROWS:
+            return None
+        return self(self._public)
 
     def _frozen(self, density: Partial) -> LogDensity:
         space = dist.ImproperUniform(constraints.real, (), (size(self._shapes),))

@@ -1,6 +1,5 @@
 """What a model's latent sites are, and the guard that keeps private data from shaping them."""
 
-import contextlib
 import zlib
 from typing import Any, NamedTuple
 
@@ -70,28 +69,22 @@ class SiteSurvey(NamedTuple):
 def survey(program: Program, *, is_public: bool = True) -> SiteSurvey:
     """Run the model at the probe points.
 
-    The model is traced once, and its numbers are computed in NumPy. Only a public program can
-    become a reference, so only its priors are searched for a mismatch. That needs a value at once
-    for whatever does not depend on a latent site, even under an outer `jit`.
+    The model is traced, and its numbers are computed in NumPy, so nothing need be compiled. Only a
+    public program can become a reference, so only its priors are looked at more closely.
     """
     found = SiteSurvey({}, [], [], [], [])
 
     def probe(distance: Array) -> tuple[dict[str, Array], dict[str, list[Any]]]:
-        with jax.ensure_compile_time_eval() if is_public else contextlib.nullcontext():
-            run = program.run(lambda site: _probe_value(site, distance))
-            for name, site in run.latent.items():
-                found.latent[name] = _describe(site)
-                if is_public:
-                    found.latent[name] = found.latent[name]._replace(
-                        mismatch=mismatch_in(site["fn"]), unreached_mass=unreached_mass(site["fn"])
-                    )
-        with jax.ensure_compile_time_eval():
-            found.impossible.extend(
-                name for name in run.observed if _impossible(run.observed[name])
-            )
+        run = program.run(lambda site: _probe_value(site, distance))
+        sites = run.latent.items()
+        found.latent.update({name: _describe(site) for name, site in sites})
         found.observed.extend(run.observed)
         found.missing.extend(run.missing)
-        sites = run.latent.items()
+        if not is_public:
+            with jax.ensure_compile_time_eval():
+                found.impossible.extend(
+                    name for name in run.observed if _impossible(run.observed[name])
+                )
         numbers = {name: [log_term(site), *jax.tree.leaves(site["fn"])] for name, site in sites}
         return {name: site["value"] for name, site in sites}, numbers
 
@@ -99,12 +92,31 @@ def survey(program: Program, *, is_public: bool = True) -> SiteSurvey:
         at_probe = Interpreted(probe, _PROBES[0])
     probes, results = zip(*map(at_probe, _PROBES), strict=True)
     found.probes.extend(probes)
+    if is_public:
+        found.latent.update(_as_references(program, at_probe.shapes[0]))
     for name, latent in found.latent.items():
         numbers = tuple(zip(*(result[name] for result in results), strict=True))
         if _is_known(numbers[0]) and not np.isfinite(numbers[0]).any():
             latent = latent._replace(flaw="has no finite density, and so is improper")
         found.latent[name] = latent._replace(numbers=numbers)
     return found
+
+
+def _as_references(program: Program, shapes: dict[str, Any]) -> dict[str, Latent]:
+    """The latent sites, with the supports and mismatches that their fixed parameters give."""
+    latent = {}
+
+    def describe(values: dict[str, Array]) -> None:
+        # Even under an outer `jit`, all that depends on no latent site has a value at once.
+        with jax.ensure_compile_time_eval():
+            for name, site in program.run(lambda site: values[site["name"]]).latent.items():
+                latent[name] = _describe(site)._replace(
+                    mismatch=mismatch_in(site["fn"]), unreached_mass=unreached_mass(site["fn"])
+                )
+
+    with USERS_CODE, numpyro.validation_enabled(False):  # The first run has validated it.
+        jax.eval_shape(describe, shapes)
+    return latent
 
 
 def check_client(public: SiteSurvey, program: Program) -> None:

@@ -74,8 +74,6 @@ class Model:
                 "Expected a model with a latent site; got none, so there is nothing to release. "
                 "Add a numpyro.sample statement without `obs`."
             )
-        # The priors' numbers again, computed as a client's will be, so that they round alike.
-        self._survey_as_client = survey(self._program, is_public=False)
         self._posteriors = ClientMaker(self._program, self._survey, self._mark)
         self._likelihoods = ClientMaker(self._program, self._survey, None)
 
@@ -211,7 +209,7 @@ class Model:
     @status("Checking the client")
     def _client(self, args: Any, kwargs: Any, make: ClientMaker) -> Distribution:
         private = replace(self._program, args=args, kwargs=kwargs)
-        check_client(self._survey_as_client, private)
+        check_client(self._survey, private)
         return make(private)
 
     def _flat(self, draws: Draws) -> Any:

@@ -1,6 +1,7 @@
 """A NumPyro model bound to its arguments: its draws and its densities."""
 
 from collections.abc import Callable, Mapping
+from contextlib import nullcontext
 from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
@@ -63,7 +64,10 @@ class Program:
 
         # A model that asks for a key of its own gets a fixed one, so draws and densities agree.
         model = handlers.seed(self.model, 0, hide_types=["sample", "plate", "control_flow"])
-        sites = self._trace(model, fill, key)
+        # Rebuilt sites are not validated, and validating the others would compile in float64.
+        is_rebuilt = self.rebuilds and in_x64()
+        with USERS_CODE, numpyro.validation_enabled(False) if is_rebuilt else nullcontext():
+            sites = self._trace(model, fill, key)
         samples = {name: site for name, site in sites.items() if site["type"] == "sample"}
         return SampleSites(
             {name: site for name, site in samples.items() if name in latent},

@@ -25,12 +25,16 @@ _folder: ContextVar[Path | None] = ContextVar("folder", default=None)
 @contextlib.contextmanager
 def public() -> Iterator[None]:
     """Cache the programs that run here. They must be the same, whatever any client holds."""
-    is_off = os.environ.get(OFF_SWITCH, "") not in ("", "0")
-    token = _folder.set(None if is_off else _safe_folder())
+    token = _folder.set(None if is_turned_off() else _safe_folder())
     try:
         yield
     finally:
         _folder.reset(token)
+
+
+def is_turned_off() -> bool:
+    """Whether the user wants no cache."""
+    return os.environ.get(OFF_SWITCH, "") not in ("", "0")
 
 
 def open_folder() -> Path | None:

@@ -31,13 +31,10 @@ class _UndescribableError(Exception):
 def entry_for(name: str, *facts: Any) -> Path | None:
     """The cache's entry for what follows from `facts`, on this machine and with this code.
 
-    There is none outside public work, nor for facts that hold a callback or a user's object. Nor is
-    there where a user has turned on JAX's own cache, which then serves instead: a program that it
-    loaded would be stored without its machine code.
+    There is none outside public work, nor for facts that hold a callback or a user's object.
     """
     folder = cache.open_folder()
-    uses_jaxs = jax.config.jax_compilation_cache_dir and jax.config.jax_enable_compilation_cache
-    if folder is None or uses_jaxs:
+    if folder is None or not is_cache_on():
         return None
     try:
         text = _describe(facts, is_packed=False)
@@ -47,6 +44,16 @@ def entry_for(name: str, *facts: Any) -> Path | None:
     device = default_device()
     machine = device.client.platform_version, device.device_kind, os.environ.get("XLA_FLAGS")
     return cache.entry_path(folder, name, f"{_code()}{machine}{device}{settings}{text}".encode())
+
+
+def is_cache_on() -> bool:
+    """Whether public work is cached.
+
+    Where a user has turned on JAX's own cache, that serves instead: a program that it loaded would
+    be stored without its machine code.
+    """
+    uses_jaxs = jax.config.jax_compilation_cache_dir and jax.config.jax_enable_compilation_cache
+    return not (uses_jaxs or cache.is_turned_off())
 
 
 def default_device() -> Any:

@@ -138,6 +138,8 @@ def _in_numpy(name: str, operands: list[NDArray], parameters: dict[str, Any]) ->
             strides = parameters["strides"] or [1] * array.ndim
             bounds = parameters["start_indices"], parameters["limit_indices"]
             return array[tuple(map(slice, *bounds, strides))]
+        case "cumsum" | "cumprod", [array] if not parameters["reverse"]:
+            return getattr(array, name)(parameters["axis"])
         case "concatenate", _:
             return np.concatenate(operands, parameters["dimension"])
         case "stack", _:

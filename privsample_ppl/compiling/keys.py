@@ -7,7 +7,6 @@ The constants are those of Salmon et al., "Parallel random numbers: as easy as 1
 """
 
 import math
-from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -21,6 +20,7 @@ from privsample_ppl.privacy.randomness import KEY_WORDS
 
 _BUILT_IN = "threefry4x32"
 _PARITY = np.uint32(0x1BD11BDA)
+_LAST = np.array([0, 0, 0, 1], np.uint32)  # picks the last of the four words
 _ROTATIONS = np.array(
     [[[10, 26], [11, 21], [13, 27], [23, 5]], [[6, 20], [17, 11], [25, 10], [18, 20]]], np.uint32
 )
@@ -51,23 +51,18 @@ def needs_narrow_key(distribution: Distribution) -> bool:
 def _derive(key: Array, index: Array) -> Array:
     """The 20 rounds of Threefry-4×32 on the counter (0, 0, 0, index)."""
 
-    def rotated(word: Array, bits: Array) -> Array:
-        return (word << bits) | (word >> (32 - bits))
+    schedule = jnp.append(key, key[0] ^ key[1] ^ key[2] ^ key[3] ^ _PARITY)
 
-    def four_rounds(state: Any, count: Array) -> tuple[Any, None]:
-        (a, b, c, d), schedule = state
-        for first, second in jnp.asarray(_ROTATIONS)[count % 2]:
-            a, c = a + b, c + d
-            b, d = rotated(d, second) ^ c, rotated(b, first) ^ a
-        schedule = (*schedule[1:], schedule[0])
-        words = a + schedule[0], b + schedule[1], c + schedule[2], d + schedule[3] + count + 1
-        return (words, schedule), None
+    # The four words are one array, since XLA compiles a kernel for each array of a loop.
+    def four_rounds(count: Array, words: Array) -> Array:
+        even, odd = words[..., 0::2], words[..., 1::2]
+        for bits in jnp.asarray(_ROTATIONS)[count % 2]:
+            even = even + odd
+            odd = (((odd << bits) | (odd >> (32 - bits))) ^ even)[..., ::-1]
+        injected = schedule[(count + 1 + jnp.arange(4, dtype="uint32")) % 5] + (count + 1) * _LAST
+        return jnp.stack([even, odd], -1).reshape(words.shape) + injected
 
-    a, b, c, d = key
-    words = tuple(jnp.broadcast_arrays(a, b, c, d + index))
-    start = words, (a, b, c, d, a ^ b ^ c ^ d ^ _PARITY)
-    (words, _), _ = lax.scan(four_rounds, start, jnp.arange(5, dtype="uint32"))
-    return jnp.stack(words, -1)
+    return lax.fori_loop(np.uint32(0), np.uint32(5), four_rounds, key + index[..., None] * _LAST)
 
 
 def _split(key: Array, shape: tuple[int, ...]) -> Array:

@@ -30,7 +30,8 @@ from privsample_ppl.mcmc.unconstrained import Unconstrained, spread_of
 from privsample_ppl.privacy.randomness import Randomness
 
 _MIXTURES = (dist.MixtureGeneral, dist.MixtureSameFamily)
-_NUM_MOVES = 48  # for each draw of the trial
+_NUM_MOVES = 64  # for each draw of the trial
+_LANGEVIN_SHARE = 0.75  # of those moves
 _MIN_DRAWS, _MAX_DRAWS = 256, 4096
 _MAX_COORDINATES = 2**19  # in all of the draws, unless that leaves fewer than the least
 _QUANTILES = (0.003, 0.01, 0.03, 0.1, 0.25, 0.5, 0.75, 0.9, 0.97, 0.99, 0.997)
@@ -108,6 +109,7 @@ def _remembered_failure(packed: Packed) -> str | None:
     return failure
 
 
+@np.errstate(all="ignore")
 def _failure_in_trial(packed: Packed) -> str | None:
     """What seeded draws, and moves that start from them, show to be wrong with a reference."""
     fitting = _MAX_COORDINATES // dimension(packed.unpack()) // 2 * 2
@@ -133,11 +135,12 @@ def _failure_in_trial(packed: Packed) -> str | None:
     return None
 
 
-@np.errstate(all="ignore")
 def _walk_from_each(
     space: FreeSpace, pilot: NDArray, values: NDArray
 ) -> tuple[NDArray, NDArray, NDArray]:
-    """Make Metropolis–Langevin moves from each value. Without a gradient they are a random walk.
+    """Make Metropolis–Langevin moves from each value, and some of a plain random walk.
+
+    The latter still move where the gradient is wrong or undefined, as slice moves would.
 
     Returns whether it can move, and its free point and log-density in one row, before and after.
     """
@@ -151,10 +154,11 @@ def _walk_from_each(
         steps = 4 * (256 * len(spread) ** (1 / 3)) ** -random.random((len(points), 1))
         # This is one leapfrog step from fresh momenta, in units of the spread.
         strides, momenta = np.sqrt(2 * steps) * spread, random.standard_normal(points.shape)
-        halfway = momenta + strides / 2 * gradients
+        kicks = strides / 2 * (random.random((len(points), 1)) < _LANGEVIN_SHARE)
+        halfway = momenta + kicks * _finite_or_zero(gradients)
         proposals = points + strides * halfway
         new_heights, _, new_gradients = space.heights(proposals)
-        new_momenta = halfway + strides / 2 * new_gradients
+        new_momenta = halfway + kicks * _finite_or_zero(new_gradients)
         log_chances = new_heights - heights + (momenta**2 - new_momenta**2).sum(1) / 2
         accepts = np.log(random.random(len(points))) < log_chances
         points = np.where(accepts[:, None], proposals, points)
@@ -162,6 +166,10 @@ def _walk_from_each(
         heights = np.where(accepts, new_heights, heights)
     arrives = usable & space.values(points)[1]
     return usable, before, np.where(arrives[:, None], np.column_stack([points, heights]), before)
+
+
+def _finite_or_zero(gradients: NDArray) -> NDArray:
+    return np.where(np.isfinite(gradients), gradients, 0.0)
 
 
 def _drifts(before: NDArray, after: NDArray) -> bool:

@@ -1,7 +1,7 @@
 """How an MCMC release is made. The choice follows from public numbers alone."""
 
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import NamedTuple
 
@@ -71,7 +71,8 @@ class Route:
             FreeSpace(self.reference)  # Its programs compile while the stand-in's are traced.
             if stand_in is not None and self.certificate:
                 clients = [ClientBatch(widened(stand_in), 1, is_posterior=False)]
-                self._run_chains(clients, phi, num_samples, Randomness(0), lambda _: None)
+                brief = replace(self, certificate=replace(self.certificate, num_refreshes=1))
+                brief._run_chains(clients, phi, num_samples, Randomness(0), lambda _: None)
             elif stand_in is not None:
                 rehearse(widened(stand_in), self.reference, self.method)
             rounded(self.reference, fresh_draws(self.reference, 1, Randomness(0)), Randomness(0))
@@ -96,7 +97,8 @@ class Route:
             values = rounded(self.reference, values, randomness)
         are_posteriors = [batch.is_posterior for batch in batches for _ in range(batch.size)]
         warn_owner(shortfalls, are_posteriors, self.method)
-        return values.astype(dtype).reshape(-1, num_samples, *values.shape[1:])
+        with np.errstate(over="ignore"):  # A heavy tail can pass the range of float32.
+            return values.astype(dtype).reshape(-1, num_samples, *values.shape[1:])
 
     def _run_pools(
         self,

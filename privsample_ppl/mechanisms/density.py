@@ -17,6 +17,7 @@ from privsample_ppl.clients.in_jax.snapshots import has_exact_sampler
 from privsample_ppl.clients.kinds import as_law
 from privsample_ppl.clients.law import Law
 from privsample_ppl.compiling import cache
+from privsample_ppl.compiling.descriptions import is_cache_on
 from privsample_ppl.compiling.packing import PublicClient, is_plain, pack
 from privsample_ppl.compiling.tracing import at_once, is_concrete
 from privsample_ppl.distributions.fixed_points import (
@@ -130,7 +131,7 @@ class DensityMechanism(Mechanism):
     def _draw_by_mcmc(self, client: Law, request: Request) -> Drawn:
         route = self._route(request.method)
         members = client.members if isinstance(client, ClientList) else [client]
-        if route is not None:
+        if route is not None and is_cache_on():
             self._fill_cache(route, members)
         batches = [
             ClientBatch(pack(member.in_jax(self._reference)), member.count, _is_posterior(member))

@@ -124,3 +124,15 @@ def test_the_owner_is_told_of_a_posterior_far_beyond_the_budget(epsilon):
     mechanism.release(near, "nuts", insecure_seed=0)
     with pytest.warns(ps.ClientWarning, match="2 posteriors, 1 lies far beyond.*public_posterior"):
         mechanism.release([near, far], "nuts", insecure_seed=0)
+
+
+@pytest.mark.slow
+@pytest.mark.filterwarnings("ignore:Floating point limits", "ignore::privsample_ppl.ClientWarning")
+def test_a_prior_whose_draws_overflow_lets_out_no_warning_of_numpys():
+    def heavy(y):
+        spread = numpyro.sample("spread", dist.HalfCauchy(2.0))
+        observe(dist.Normal(numpyro.sample("sizes", dist.LogNormal(np.zeros(6), spread))), y)
+
+    model = ps.bayes.Model(heavy, np.zeros(6))
+    mechanism = ps.ClipMechanism(ps.PureLDP(20), ps.Neighborhood(model.prior()))
+    assert mechanism.release(model.posterior(np.ones(6)), "nuts", insecure_seed=0).value.size == 7

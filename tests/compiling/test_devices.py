@@ -38,6 +38,14 @@ clients = dist.Normal(2 * signs)
 methods = ["pool"] if len(sys.argv) > 2 else ["pool", "slice"]
 releases = {method: mechanism.release(clients, method, insecure_seed=0) for method in methods}
 seeded = {method: (signs * release.value).tolist() for method, release in releases.items()}
+if len(sys.argv) == 2:
+    from privsample_ppl.mcmc.tempering import release as tempered
+    homes, plan = [], tempered.pilot
+    tempered.pilot = lambda *args: homes.append(jax.config.jax_default_device.id) or plan(*args)
+    far = ps.ClipMechanism(ps.PureLDP(18), ps.Neighborhood(dist.Normal(), 9000))
+    means = np.array([-2.0, 0.0, 1.0, 2.0])
+    values = far.release([dist.Normal(mean, 0.05) for mean in means], "nuts", insecure_seed=0).value
+    assert sorted(homes) == [0, 0, 1, 2] and np.allclose(values, means, atol=0.25)
 secret = mechanism.release(clients).value.tolist()
 print(json.dumps([seeded, secret, sorted(used), jax.device_count()]))
 """

@@ -21,7 +21,7 @@ def everything(x):
         *(reduce(x, (0, 2)) for reduce in (jnp.sum, jnp.prod, jnp.max, jnp.min, jnp.all, jnp.any)),
         *(jnp.einsum("abc,dbc->bda", x, x), x[0].T @ x[1], x[:, 1:, ::2].reshape(-1)),
         *(jnp.stack([x, -x], 1), jnp.concatenate([x, x], 2), jnp.arange(4) + x[:1].squeeze(0)),
-        *(jax.nn.softplus(x), jnp.cumsum(x, 1), x[1, whole[0, 0] % 3]),
+        *(jax.nn.softplus(x), jnp.cumsum(x, 1), jnp.cumprod(x, 2), x[1, whole[0, 0] % 3]),
     ]
 
 

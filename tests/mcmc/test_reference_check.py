@@ -54,6 +54,13 @@ class Custom(dist.Distribution):
         return -jnp.sum(value**2, -1) / 2
 
 
+class WithoutSlope(Custom):
+    """The same density, with a gradient that is NaN everywhere."""
+
+    def log_prob(self, value):
+        return super().log_prob(value) + jnp.where(value > 1e3, jnp.sqrt(value - 1e3), 0).sum(-1)
+
+
 def spike_and_slab():
     parts = [dist.Normal(), dist.Delta(0.0)]
     weights = dist.Categorical(np.array([0.9999, 0.0001]))
@@ -64,6 +71,7 @@ UNSOUND = {
     "half of the support": (lambda: Custom(fold=True), "does not follow"),
     "one coordinate in 200": (lambda: Custom(200, fold=True), "does not follow"),
     "a fifth too narrow": (lambda: Custom(scale=0.8), "does not follow"),
+    "too narrow, and no gradient": (lambda: WithoutSlope(scale=0.8), "does not follow"),
     "an atom": (lambda: Custom(cap=2.5), "point masses"),
     "float32": (lambda: Custom(coarse=True), "float32|too coarse"),
     "two to one": (
