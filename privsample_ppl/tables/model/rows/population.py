@@ -21,7 +21,9 @@ from privsample_ppl.tables.model.rows.space import CodebookSpace
 from privsample_ppl.tables.values import UNKNOWN, ClientRows
 from privsample_ppl.universes import Neighborhood
 
-_SMOOTHING = 0.2  # Among few public rows, many a pair of levels is absent by chance.
+# Among few public rows, many a pair of levels is absent by chance. So the rows that an estimate
+# reweights are smoothed as if by this many more clients, up to a share.
+_SMOOTHING_CLIENTS, _MAX_SMOOTHING = 30, 0.2
 _CANDIDATES_FOR_A_LEVEL = 4
 _SPARE_ROWS = 20_000  # among which a rare level is looked for
 
@@ -81,7 +83,8 @@ class TableSpace(CodebookSpace):
         return self._sampler.sample(count, random)
 
     def support(self, random: Generator, count: int) -> NDArray:
-        return self._sampler.smoothed(_SMOOTHING).sample(count, random)
+        share = min(_MAX_SMOOTHING, _SMOOTHING_CLIENTS / self.public_clients)
+        return self._sampler.smoothed(share).sample(count, random)
 
 
 def with_every_level(kernel: Kernel, sampler: RowSampler) -> Kernel:
