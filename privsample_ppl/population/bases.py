@@ -49,7 +49,7 @@ class ReferenceBase:
         states = self._binning.states(self._rows[:_FIRST_ROWS])
         self.terms = Terms.around(effects, states, space.public_clients)
 
-    def particles(self, model: LogLinear, count: int, before: WeightedRows | None) -> WeightedRows:
+    def draw(self, model: LogLinear, count: int, before: WeightedRows | None) -> WeightedRows:
         """`count` rows that weigh about the same under the model."""
         self._offer(count)
         states = self._binning.states(self._rows)
@@ -97,7 +97,7 @@ class FlatBase:
             self.terms = Terms.around(effects, states, min(len(public), _MAX_PUBLIC), model)
         self._first = states
 
-    def particles(self, model: LogLinear, count: int, before: WeightedRows | None) -> WeightedRows:
+    def draw(self, model: LogLinear, count: int, before: WeightedRows | None) -> WeightedRows:
         """`count` rows of the model, made from weighted ones that stand for it already."""
         if before is None:
             states = np.resize(self._first, (count, self._first.shape[1]))

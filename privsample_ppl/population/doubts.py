@@ -63,7 +63,7 @@ def _doubts_of_flat_base(space: Space, fit: Fit, errors: Errors) -> Iterator[str
             "resolve. Their correlations may be stronger than the intervals say. Ask for fewer of "
             "these columns, or use a larger ε."
         )
-    if errors.misfit > _MISFIT:
+    if errors.misfit > _MISFIT and errors.drifts.max() <= _DRIFT:
         yield (
             f"The answers do not fit the estimate, by {errors.misfit:.0f} standard deviations, and "
             "the intervals were widened for it. Check that no device sent many. Or else three or "

@@ -10,9 +10,9 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.typing import NDArray
 
-from privsample_ppl.population.bases import FlatBase, ReferenceBase, WeightedRows
+from privsample_ppl.population.bases import FlatBase, ReferenceBase
 from privsample_ppl.population.polls import Poll, PooledLaw
-from privsample_ppl.population.priors import WeightPrior, carried, inverse_factor
+from privsample_ppl.population.priors import WeightPrior, carried
 from privsample_ppl.population.space import Space, evenly
 from privsample_ppl.population.tilt import Linearised, Tilt
 from privsample_ppl.population.uncertainty import Errors, errors_of_fit
@@ -29,7 +29,6 @@ class Fit:
 
     Attributes:
         states: The rows' states, by the space's margins if it has any.
-        pair_doubts: For each two columns, the posterior variance of their joint effect.
         distance: The Kullback-Leibler divergence from a reference whose rows cannot be moved.
         errors: How far it may be from the truth. A rough fit has None.
     """
@@ -37,7 +36,6 @@ class Fit:
     rows: NDArray
     states: NDArray
     weights: NDArray
-    pair_doubts: NDArray
     distance: float
     errors: Errors | None
 
@@ -72,8 +70,10 @@ def fit_population(
         return search.fit(None)
     report("last fit")
     search.settle(search.rows_needed(), _PAIRS, max_stages=2)
+    if not search.terms.public_clients:
+        search.move_levels_to_medians()
     report("intervals")
-    parts = search.tilt, search.terms, search.prior, search.particles
+    parts = search.tilt, search.terms, search.prior, search.weighted
     return search.fit(errors_of_fit(*parts, search.linearised, num_samples))
 
 
@@ -89,17 +89,17 @@ class _Search:
         self._base = FlatBase(space, random) if self._is_flat else ReferenceBase(space, random)
         self.terms = self._base.terms
         self.theta, self.prior = np.zeros(len(self.terms)), WeightPrior.default(self.terms)
-        self.particles = self._base.particles(self.terms.model(self.theta), _ROWS, None)
-        self._information: NDArray | None = None
+        self.weighted = self._base.draw(self.terms.model(self.theta), _ROWS, None)
+        self._has_begun = False
 
     def settle(self, num_rows: int, num_pairs: int, max_stages: int = _MAX_STAGES) -> None:
         """Run stages of one size, until one finds the mode within the reach of its rows."""
         for _ in range(max_stages):
             self._begin_stage(num_rows, num_pairs)
             self.linearised = self.tilt.linearised(self.theta)
-            self._improve(self.linearised)
+            self._improve()
             if self.tilt.thinning(self.theta) < 1:
-                self._improve(self.linearised)
+                self._improve()
             if self.tilt.thinning(self.theta) < 1:
                 return
 
@@ -107,30 +107,28 @@ class _Search:
         """So many rows that their noise is small beside that of the answers."""
         law = self.tilt.law
         answers = min(law.counts.sum(), _MANY_ANSWERS)
-        wanted = answers * np.sqrt(law.sharpness(self.particles.weights)) / 3
+        wanted = answers * np.sqrt(law.sharpness(self.weighted.weights)) / 3
         return int(np.clip(wanted // 2048 * 2048, _ROWS, _MOST_ROWS))
+
+    def move_levels_to_medians(self) -> None:
+        """Under the wide prior of a flat base, the mode overstates rare levels."""
+        is_level = self.terms.kinds == "level"
+        self.theta = self.tilt.median(self.theta, self.linearised, self.prior.variances, is_level)
+        self.weighted = self.weighted._replace(weights=self.tilt.weights(self.theta))
 
     def fit(self, errors: Errors | None) -> Fit:
         """The result so far."""
-        terms = self.terms
-        variances = self.prior.pair_scale * terms.pair_variances
-        if self._information is not None:
-            factor = inverse_factor(self._information, self.prior.variances)[terms.num_fixed :]
-            known = terms.as_matrix((factor**2).sum(axis=1))
-            variances = np.where(known > 0, known, variances)
-        factors, count = terms.effects.factors, len(terms.effects.tables)
-        scatters = np.eye(count)[:, terms.effects.owners[factors]] * terms.scatters[factors]
-        return Fit(*self.particles, scatters @ variances @ scatters.T, self._base.distance, errors)
+        return Fit(*self.weighted, self._base.distance, errors)
 
     def _begin_stage(self, num_rows: int, num_pairs: int) -> None:
         """Draw rows for the model so far, and choose the products that the answers call for."""
-        old, model, is_first = self.terms, self.terms.model(self.theta), self._information is None
-        if not is_first or num_rows != len(self.particles.rows):
-            self.particles = self._base.particles(model, num_rows, self.particles)
-        rows, states, weights = self.particles
-        if not is_first:
+        old, model = self.terms, self.terms.model(self.theta)
+        if self._has_begun:
             del self.tilt, self.linearised  # Two stages' arrays need not be held at once.
-        law = PooledLaw(self.polls, rows)
+        if self._has_begun or num_rows != len(self.weighted.rows):
+            self.weighted = self._base.draw(model, num_rows, self.weighted)
+        rows, states, weights = self.weighted
+        law, self._has_begun = PooledLaw(self.polls, rows), True
         new = old.recentred(states) if self._is_flat else old
         # A product that is left out would get about its prior's variance times its gradient.
         factors = new.effects.factor_values(states) - new.centres[new.effects.factors, None]
@@ -146,13 +144,13 @@ class _Search:
         weights = weights * np.exp(logs - logs.max())
         self.tilt = Tilt(law, new(states), weights / weights.sum(), self.theta)
 
-    def _improve(self, linearised: Linearised) -> None:
+    def _improve(self) -> None:
+        """Learn the prior anew, and move to the mode under it."""
         # The true gradient would not do: what it has beyond the responses' span would pass for
         # evidence without any noise.
-        information, law = linearised.information, self.tilt.law
+        (_, responses, information), law = self.linearised, self.tilt.law
         residuals = law.residuals(self.tilt.weights(self.theta)).astype(np.float32)
-        evidence = residuals @ linearised.responses + information @ self.theta
+        evidence = residuals @ responses + information @ self.theta
         self.prior = self.prior.learned(self.terms, information, evidence, 3)
         self.theta = self.tilt.mode(self.theta, information, self.prior.variances)
-        self.particles = WeightedRows(*self.particles[:2], self.tilt.weights(self.theta))
-        self._information = information
+        self.weighted = self.weighted._replace(weights=self.tilt.weights(self.theta))

@@ -23,7 +23,7 @@ def independent(weights: NDArray, variances: NDArray, count: int, random: Genera
 def pairs(
     terms: Terms,
     scale: float,
-    particles: WeightedRows,
+    weighted: WeightedRows,
     values: NDArray,
     count: int,
     random: Generator,
@@ -32,7 +32,7 @@ def pairs(
 
     `values` holds the terms of each row.
     """
-    effects, factors = terms.effects, _centred_factors(terms, particles.states)
+    effects, factors = terms.effects, _centred_factors(terms, weighted.states)
     omitted = np.where(terms.as_matrix(np.ones(len(terms.pairs))), 0, terms.pair_variances)
     if not omitted.any():
         return np.zeros((len(factors), count), np.float32)
@@ -49,19 +49,19 @@ def pairs(
     for column, table in enumerate(effects.factor_tables):
         own = effects.owners[effects.factors] == column
         centred = table - terms.centres[effects.factors[own]].astype(np.float32)
-        logs -= ((centred @ one[own]) * (centred @ other[own]))[particles.states[:, column]]
-    return _as_changes(logs, particles.weights)
+        logs -= ((centred @ one[own]) * (centred @ other[own]))[weighted.states[:, column]]
+    return _as_changes(logs, weighted.weights)
 
 
-def triples(terms: Terms, particles: WeightedRows, count: int, random: Generator) -> NDArray:
+def triples(terms: Terms, weighted: WeightedRows, count: int, random: Generator) -> NDArray:
     """The changes that products of three factors make, where log-weights then vary by 1."""
-    factors = _centred_factors(terms, particles.states)
+    factors = _centred_factors(terms, weighted.states)
     factors *= terms.effects.pair_scales.astype(np.float32)
     logs = np.ones((len(factors), count), np.float32)
     for _ in range(3):
         logs *= factors @ random.standard_normal((factors.shape[1], count), np.float32)
-    logs /= np.sqrt((particles.weights.astype(np.float32) @ logs**2).mean()) + 1e-30
-    return _as_changes(logs, particles.weights)
+    logs /= np.sqrt((weighted.weights.astype(np.float32) @ logs**2).mean()) + 1e-30
+    return _as_changes(logs, weighted.weights)
 
 
 def _centred_factors(terms: Terms, states: NDArray) -> NDArray:

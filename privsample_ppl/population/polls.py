@@ -81,10 +81,13 @@ class PooledLaw:
         expected = self.expected(weights)
         # Each poll's expected counts have a fixed sum. Taking it off cancels their rounding errors.
         value = self.counts @ np.log(expected / np.maximum(self.counts, 1)) - expected.sum()
-        surprises = (self.totals * (self.counts / expected - 1)).astype(np.float32)
-        parts = zip(self._tops, np.split(surprises, self._ends), strict=True)
-        pulls = sum(tops @ own for tops, own in parts)
+        pulls = self.backward(self.totals * (self.counts / expected - 1))
         return value, weights * (pulls - weights @ pulls)
+
+    def backward(self, numbers: NDArray) -> NDArray:
+        """For each row, the sum of the outcomes' numbers times their chances above the floor."""
+        parts = zip(self._tops, np.split(numbers.astype(np.float32), self._ends), strict=True)
+        return np.asarray(sum(tops @ own for tops, own in parts))
 
     def sharpness(self, weights: NDArray) -> float:
         """The mean χ² divergence of an answer's law, given its row, from its law over all rows."""

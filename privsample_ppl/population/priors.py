@@ -20,10 +20,11 @@ from privsample_ppl.population.terms import Terms
 
 # The standard deviations of the parts of a log-variance. One of 1 is a factor of 1.6 in a weight.
 _KIND_SPREAD, _COLUMN_SPREAD, _GROUP_SPREAD = 1.0, 1.0, 1.0
-_SPARSITY = 1.5  # that of a term's own part
+# Those of a term's own part. A population departs from like public rows in fewer ways than it does
+# from a flat law.
+_FLAT_SPARSITY, _PUBLIC_SPARSITY = 1.5, 2.0
 _MAX_STEP = 1.5  # of a log-scale in one update
 _NODES = np.linspace(-3, 6, 19)  # standard normal points, at which a term's own part is evaluated
-_FACTORS = np.exp(_SPARSITY * _NODES - _SPARSITY**2 / 2)
 
 
 @dataclass(frozen=True, eq=False)
@@ -34,18 +35,20 @@ class WeightPrior:
         scales: The scale of its group.
         variances: The variance of the normal prior under which the weight has the right mean.
         wavering: The variance of that mean, which comes from not knowing the term's own factor.
+        doubts: The posterior variance of the log of its group's own part.
         pair_scale: The scale of all products together, which also holds for those left out.
     """
 
     scales: NDArray
     variances: NDArray
     wavering: NDArray
+    doubts: NDArray
     pair_scale: float = 1.0
 
     @classmethod
     def default(cls, terms: Terms) -> "WeightPrior":
         """The prior before any answer."""
-        return cls(np.ones(len(terms)), terms.variances, np.zeros(len(terms)))
+        return cls(np.ones(len(terms)), terms.variances, np.zeros(len(terms)), np.zeros(len(terms)))
 
     def carried(self, old: Terms, new: Terms) -> "WeightPrior":
         """The prior of terms that differ from the old ones in their products."""
@@ -55,6 +58,7 @@ class WeightPrior:
             carried(self.scales, old, new, scales),
             carried(self.variances, old, new, variances),
             np.zeros(len(new)),
+            np.zeros(len(new)),
             self.pair_scale,
         )
 
@@ -63,10 +67,12 @@ class WeightPrior:
     ) -> "WeightPrior":
         """The prior, given the log-likelihood evidence·θ − θ·information·θ/2."""
         prior, groups = self, _Groups(terms)
+        sparsity = _PUBLIC_SPARSITY if terms.public_clients else _FLAT_SPARSITY
+        factors = np.exp(sparsity * _NODES - sparsity**2 / 2)  # Their mean is 1.
         for _ in range(num_updates):
             precisions, pulls = _alone(information, evidence, prior.variances)
             # Each row holds one term's possible variances, and what would follow from each.
-            variances = np.outer(prior.scales * terms.variances, _FACTORS)
+            variances = np.outer(prior.scales * terms.variances, factors)
             left = 1 / (1 + precisions[:, None] * variances)
             means = pulls[:, None] * variances * left
             chances = softmax((np.log(left) + pulls[:, None] * means - _NODES**2) / 2, axis=1)
@@ -77,12 +83,13 @@ class WeightPrior:
             measured = averaged(1 - left)
             slopes = (averaged(means**2 / variances) - measured) / 2
             # If the terms were unrelated, the power would be 2. With overlapping ones it nears 1.
-            scales = groups.updated(prior.scales, slopes, measured**1.5 / 2)
+            scales, doubts = groups.updated(prior.scales, slopes, measured**1.5 / 2)
             is_pair = terms.kinds == "pair"
             prior = WeightPrior(
                 scales=scales,
                 variances=averaged(variances * left) / averaged(left),
                 wavering=averaged((means - averaged(means)[:, None]) ** 2),
+                doubts=doubts,
                 pair_scale=float(np.median(scales[is_pair])) if is_pair.any() else 1.0,
             )
         return prior
@@ -131,8 +138,14 @@ class _Groups:
             _KIND_SPREAD * of_kinds, _COLUMN_SPREAD * of_columns * is_pair[:, None]
         ]
 
-    def updated(self, scales: NDArray, slopes: NDArray, curvatures: NDArray) -> NDArray:
-        """A Newton step, from the marginal likelihood's derivatives in the terms' log-scales."""
+    def updated(
+        self, scales: NDArray, slopes: NDArray, curvatures: NDArray
+    ) -> tuple[NDArray, NDArray]:
+        """A Newton step, from the marginal likelihood's derivatives in the terms' log-scales.
+
+        Returns:
+            Each term's scale, and the posterior variance of its group's own part.
+        """
         labels, shared, own = self._labels, self._shared, _GROUP_SPREAD**2
         slope, curvature = np.bincount(labels, slopes), np.bincount(labels, curvatures)
         curvature = np.maximum(curvature, np.abs(slope) / _MAX_STEP) + 1e-9
@@ -141,4 +154,5 @@ class _Groups:
         precisions = 1 / (own + 1 / curvature)
         covariance = np.linalg.inv(shared.T * precisions @ shared + np.eye(shared.shape[1]))
         common = shared @ covariance @ (shared.T @ (precisions * readings))
-        return np.exp(common + own * precisions * (readings - common))[labels]
+        trust = own * precisions
+        return np.exp(common + trust * (readings - common))[labels], own * (1 - trust)[labels]

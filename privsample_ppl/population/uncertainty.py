@@ -57,12 +57,12 @@ def errors_of_fit(
     tilt: Tilt,
     terms: Terms,
     prior: WeightPrior,
-    particles: WeightedRows,
+    weighted: WeightedRows,
     linearised: Linearised,
     num_samples: int,
 ) -> Errors:
     """The errors of a fit to answers of which each client gave `num_samples`."""
-    law, weights, random = tilt.law, particles.weights, np.random.default_rng(0)
+    law, weights, random = tilt.law, weighted.weights, np.random.default_rng(0)
     moves, responses, information = linearised
     expected, factor = law.expected(weights), inverse_factor(information, prior.variances)
     covariance = factor @ factor.T
@@ -77,9 +77,9 @@ def errors_of_fit(
     variances = weights**2 + (weights / terms.public_clients if has_reference else 0)
     sampling = leftover(omissions.independent(weights, variances, _SIMULATED, random))
     pairs = leftover(
-        omissions.pairs(terms, prior.pair_scale, particles, tilt.values, _SIMULATED, random)
+        omissions.pairs(terms, prior.pair_scale, weighted, tilt.values, _SIMULATED, random)
     )
-    triples = leftover(omissions.triples(terms, particles, _SIMULATED, random))
+    triples = leftover(omissions.triples(terms, weighted, _SIMULATED, random))
 
     # Whatever misfit the rows' noise and the omitted pairs do not explain is put down to triples
     # of columns. Of all that the terms omit, those are the most easily mistaken for terms.
@@ -140,9 +140,12 @@ def _errors_of_theta(
     """Draws from Laplace's approximation, widened by two doubts about the prior."""
     # A weight that wavers takes the others along, as their posterior regression on it says.
     wavering = prior.wavering / np.diag(covariance) ** 2
-    # Answers that cannot see a weight are no proof that the public rows got it right. So its error
-    # is that of shrinking a weight as large as those rows' own error, where that is the larger.
-    shrinking = np.maximum(terms.public_errors - prior.variances, 0) / prior.variances**2
+    # A weight that the answers cannot see may be larger than its prior says: as large as the public
+    # rows' own error, or else as its scale's posterior mean. Shrinking it is then a further error.
+    larger = (
+        terms.public_errors if terms.public_clients else prior.variances * np.exp(prior.doubts / 2)
+    )
+    shrinking = np.maximum(larger - prior.variances, 0) / prior.variances**2
     plain, further = random.standard_normal((2, len(factor), NUM_DRAWS))
     return factor @ plain + covariance @ (np.sqrt(wavering + shrinking)[:, None] * further)
 

@@ -256,3 +256,14 @@ def test_values_that_show_another_list_are_refused_and_cannot_stop_the_others(re
     with pytest.warns(ps.UtilityWarning, match="500 of 2,500 rows .* another mechanism"):
         together = mechanism().likelihood([release, other], PUBLIC[:2]).log_prob(np.eye(2))
     assert (together == alone).all()
+
+
+@pytest.mark.slow
+def test_a_population_far_from_the_public_rows_but_within_their_range_raises_a_doubt():
+    random = np.random.default_rng(0)
+    public, rows = random.uniform(-1, 1, (1000, 6)), random.normal(0, 0.2, (3000, 1, 6))
+    own = ps.PopulationMechanism(ps.PureLDP(4), ps.Neighborhood(ps.Samples(public), 20))
+    release = own.release([ps.Samples(row) for row in rows], insecure_seed=0)
+    with pytest.warns(ps.UtilityWarning) as caught:
+        own.estimate(release)
+    assert any("far from the public rows" in str(each.message) for each in caught)

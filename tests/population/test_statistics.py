@@ -42,3 +42,14 @@ def test_a_constant_has_no_error_and_no_correlation():
     assert not statistics.mean(WEIGHTS, constant).influence.any()
     assert statistics.spread(WEIGHTS, constant).value == 0
     assert np.isnan(statistics.correlation(WEIGHTS, constant, X).value)
+
+
+def test_the_allowance_beyond_a_samples_range_is_near_what_lies_there():
+    cells = RANDOM.lognormal(size=len(X))
+    end = np.quantile(cells, 0.99)
+    found = statistics.mean(WEIGHTS, np.minimum(cells, end), unseen=0.01)
+    assert 0.5 < found.beyond[1] / np.maximum(cells - end, 0).mean() < 3
+    assert found.beyond[0] < found.beyond[1] / 50
+    counts = RANDOM.poisson(1, len(X)) * 1.0
+    assert statistics.mean(WEIGHTS, counts, unseen=0.01).beyond[0] == 0
+    assert statistics.spread(WEIGHTS, counts, unseen=0.01).beyond[1] > 0
