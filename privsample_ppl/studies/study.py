@@ -4,15 +4,14 @@ import itertools
 import secrets
 from collections import Counter
 from collections.abc import Iterable, Mapping, Sequence
-from dataclasses import replace
 from typing import TYPE_CHECKING, Any
 
 from privsample_ppl import files
-from privsample_ppl.errors import UtilityWarning, warn, whole_number
-from privsample_ppl.privacy.notions import FunctionalLDP, Notion, ShuffledDP, check_notion
-from privsample_ppl.privacy.randomness import Randomness
+from privsample_ppl.errors import whole_number
+from privsample_ppl.privacy.notions import FunctionalLDP, Notion, check_notion
 from privsample_ppl.progress import status
 from privsample_ppl.records import privacy_record
+from privsample_ppl.studies.asking import ask_clients
 from privsample_ppl.studies.budgets import StudyBudget
 from privsample_ppl.studies.counts import doubts_of_counts, status_rows
 from privsample_ppl.studies.database.connections import Database
@@ -20,13 +19,12 @@ from privsample_ppl.studies.database.losses import what_would_be_lost
 from privsample_ppl.studies.database.store import ROWS_AT_ONCE, Arrival, StudyStore
 from privsample_ppl.studies.formats import (
     MAX_CLIENTS,
-    RoundRecord,
-    RoundState,
     StudyRecord,
 )
 from privsample_ppl.studies.hierarchies.sites import SitesSubject
 from privsample_ppl.studies.roll import Roll, hash_of
-from privsample_ppl.studies.rounds import CLIENTS_AT_ONCE, Round, read_answer, warn_of_problems
+from privsample_ppl.studies.rounds import Round, read_answer
+from privsample_ppl.studies.schedule import Schedule
 from privsample_ppl.studies.subjects import Subject, as_subject, subject_of
 
 if TYPE_CHECKING:
@@ -62,16 +60,16 @@ class Study:
         **reading: Any,
     ) -> None:
         count = whole_number("num_clients", num_clients, 1, MAX_CLIENTS)
-        self._begin(StudyStore(Database(database)), secrets.token_hex(16), privacy, count)
-        if self._store.header():
+        budget, store = StudyBudget(check_notion(privacy), count), StudyStore(Database(database))
+        if store.header():
             raise ValueError(
-                f"{self._store.database.name} already holds a study. Go on with that one, or "
-                "name another database."
+                f"{store.database.name} already holds a study. Go on with that one, or name "
+                "another database."
             )
-        self._subject: Subject = as_subject(subject, public, **reading)
-        self._subject.check_size(self._budget)
+        self._begin(secrets.token_hex(16), as_subject(subject, public, **reading), budget, store)
+        self._subject.check_size(budget)
         stated = None if isinstance(privacy, FunctionalLDP) else privacy_record(privacy)
-        self._store.create(StudyRecord(self._name, stated, count), *self._planned([]))
+        store.create(StudyRecord(self._name, stated, count), *self._schedule.planned([]))
 
     @classmethod
     def load(
@@ -99,16 +97,15 @@ class Study:
             )
         if privacy not in (None, budget):
             raise ValueError(f"Expected the budget of {name}, {budget!r}; got {privacy!r}.")
+        own = subject_of(store.round(0), subject)
+        own.check_round(store.round(0))
         study = cls.__new__(cls)
-        study._begin(store, header.name, budget, header.num_clients)
-        study._subject = subject_of(store.round(0), subject)
-        study._subject.check_round(store.round(0))
+        study._begin(header.name, own, StudyBudget(check_notion(budget), header.num_clients), store)
         return study
 
-    def _begin(self, store: StudyStore, name: str, privacy: Notion, num_clients: int) -> None:
-        self._store, self._name, self._roll = store, name, Roll(store, name)
-        self._budget = StudyBudget(check_notion(privacy), num_clients)
-        self._open: Round | None = None
+    def _begin(self, name: str, subject: Subject, budget: StudyBudget, store: StudyStore) -> None:
+        self._name, self._subject, self._budget, self._store = name, subject, budget, store
+        self._schedule = Schedule(name, subject, budget, store)
 
     @property
     def privacy(self) -> Notion:
@@ -123,7 +120,7 @@ class Study:
     @property
     def insecure(self) -> bool:
         """Whether `run` was ever given an `insecure_seed`. Those answers are not private."""
-        return self._roll.is_insecure
+        return Roll(self._store, self._name).is_insecure
 
     @property
     def lacks_model(self) -> bool:
@@ -148,19 +145,11 @@ class Study:
 
     def open_round(self) -> Round:
         """The latest round, even if it is full. This never takes long."""
-        index = self._store.last_index()
-        if self._open is None or self._open.record.index != index:
-            self._open = Round(self._store.round(index), self._subject)
-        return self._open
+        return self._schedule.open_round()
 
     def advance(self) -> bool:
         """Build the next round if the open one is full, and say whether this call opened it."""
-        self._store.fold()
-        index, room = self._room()
-        if room > 0:
-            return False
-        states = self._store.states()
-        return len(states) == index + 1 and self._store.add_round(*self._planned(states))
+        return self._schedule.advance()
 
     def add(self, answers: Any) -> int:
         """Count answers to this round or to earlier ones, and say how many were not left out.
@@ -237,50 +226,7 @@ class Study:
         **reading: Any,
     ) -> int:
         """`run` without the estimate. It says how many clients answered."""
-        randomness = Randomness(insecure_seed)
-        is_iterator = hasattr(clients, "__next__") and not hasattr(clients, "read")
-        read = self._subject.read(list(clients) if is_iterator else clients, reading)
-        if not read.is_batch:
-            raise TypeError(
-                "Expected many clients; got one. For a schema, add --client-column or "
-                "--row-per-client (client_column= or row_per_client= in Python). For a model, give "
-                "a list with a dict for each client."
-            )
-        if read.absent:
-            raise ValueError(
-                f"Expected a column for each field; got none for {read.absent!r:.300}. Nobody has "
-                "been asked. Check the names, or add an empty column."
-            )
-        warn_of_problems(read.problems, ())  # now, while the caller can still stop
-        hashes = self._roll.hashes(clients, read, ids, reading)
-        waiting = self._roll.not_yet_asked(randomness.order(len(read.each)).tolist(), hashes)
-        if len(waiting) < len(read.each):
-            warn(
-                f"{len(read.each) - len(waiting):,} of these {len(read.each):,} clients have "
-                "answered before, and are not asked again. Without ids, clients are known by their "
-                "file's name and their order in it. If these are other people, rename the file.",
-                UtilityWarning,
-            )
-        self._check_enough(self.num_answers + len(waiting))
-        if insecure_seed is not None:
-            self._roll.mark_insecure()
-        problems, answered = [], 0
-        with status("Running the study", progress, len(waiting)) as task:
-            while waiting:
-                current = self.round
-                count = max(1, min(CLIENTS_AT_ONCE, self._room()[1]))
-                turn = [waiting.pop() for _ in range(min(count, len(waiting)))]
-                released = current.draw([read.each[index] for index in turn], randomness, True)
-                own = [hashes[index] for index in turn] if hashes else []
-                if not self._store.put_batch(current.record.index, released.values, own):
-                    # Another process asked some of them. Nobody has seen these releases.
-                    waiting = self._roll.not_yet_asked(waiting + turn, hashes)
-                    continue
-                problems += released.problems
-                answered += len(turn)
-                task.advance(len(turn))
-        warn_of_problems((), problems)
-        return answered
+        return ask_clients(self._schedule, clients, ids, insecure_seed, progress, reading)
 
     def estimate(self) -> Any:
         """What the answers so far say of the population. It spends no budget."""
@@ -315,10 +261,7 @@ class Study:
 
     def round_sizes(self) -> list[tuple[int, int]]:
         """For each round so far, how many answers it has had and how many it is meant to get."""
-        return [
-            (sum(counts), self._store.round(index).num_clients)
-            for index, counts in enumerate(self._store.counts())
-        ]
+        return self._schedule.sizes()
 
     def save(self, database: files.PathLike) -> None:
         """Copy the study to a SQLite file or a PostgreSQL database. It holds sums, and no code."""
@@ -337,26 +280,6 @@ class Study:
         """Let go of the database. A SQLite file that nobody has open can be copied by itself."""
         self._store.database.close()
 
-    def _room(self) -> tuple[int, int]:
-        """The open round's index, and how many more answers it takes before it is full."""
-        *earlier, (answers, planned) = self.round_sizes()
-        # A round that is meant for all who are still expected never closes.
-        is_last = sum(count for count, _ in earlier) + planned >= self._budget.num_clients
-        return len(earlier), MAX_CLIENTS if is_last else planned - answers
-
-    def _planned(self, states: Sequence[RoundState]) -> tuple[Round, Any]:
-        """The round that follows these, and the notes on it."""
-        # While a round is being built, the full one may get all the answers that were expected.
-        answered = sum(state.num_answers for state in states)
-        budget = self._budget
-        if answered >= budget.num_clients:
-            budget = replace(budget, num_clients=min(2 * answered, MAX_CLIENTS))
-        plan, subject = self._subject.plan(budget, states), self._subject.record
-        record = RoundRecord(
-            self._name, len(states), plan.num_clients, subject, plan.settings, plan.questions
-        )
-        return Round(record, self._subject), plan.notes
-
     def _checked(self, answer: Any) -> Arrival | str:
         """An answer that a device of this study could have sent, or else what is wrong with it."""
         record = read_answer(answer)
@@ -369,19 +292,6 @@ class Study:
         if question is None:
             return "malformed"
         return Arrival.of(record.identifier, index, question, record.release)
-
-    def _check_enough(self, count: int) -> None:
-        """Refuse to spend budgets if so few answers would be of no use, or would stand out."""
-        planned = self._budget.num_clients
-        if count >= planned:
-            return
-        if isinstance(self._budget.privacy, ShuffledDP):
-            raise ValueError(
-                f"Expected the {planned:,} clients that the shuffled budget is calibrated to; got "
-                f"{count:,}, who would have less privacy. Make a study with num_clients={count}."
-            )
-        if not self.num_answers:
-            self._subject.check_size(replace(self._budget, num_clients=count))
 
     def __repr__(self) -> str:
         return (
