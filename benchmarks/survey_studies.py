@@ -156,13 +156,14 @@ def compare_on_numbers(everyone: pd.DataFrame) -> None:
     row(
         "one round, 1,000 good public clients", *written(errors([centres(e, names) for e in found]))
     )
-    for is_centred, side in ((False, "at the top"), (True, "on both sides")):
-        schema = schema_of(everyone, is_centred)
-        found = [studied(schema, rows, 4, seed) for seed, rows in enumerate(samples)]
-        own = written(errors([centres(each, names) for each in found]))
-        row(f"a study, too wide {side}", *own, doubted(found), *covered(found, everyone)[1:])
-        others = errors([by_square_wave(schema, rows, seed) for seed, rows in enumerate(samples)])
-        row("square wave, at its best setting", *written(others.min(axis=0)))
+    # Every other range is too wide on both sides, and the rest at the top alone.
+    cases = [(schema_of(everyone, seed % 2 == 1), rows, seed) for seed, rows in enumerate(samples)]
+    found = [studied(schema, rows, 4, seed) for schema, rows, seed in cases]
+    own = written(errors([centres(each, names) for each in found]))
+    row("a study", *own, doubted(found), *covered(found, everyone)[1:])
+    waves = [by_square_wave(*case) for case in cases]
+    best = np.array([errors(waves[side::2]).min(axis=0) for side in (0, 1)])
+    row("square wave, at its best settings", *written(np.sqrt(np.mean(best**2, axis=0))))
 
 
 def turnout(folder: Path) -> None:

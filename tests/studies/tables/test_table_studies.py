@@ -140,6 +140,7 @@ def test_columns_that_nobody_gives_together_have_no_correlation():
     assert ("rent", "correlation with mortgage") not in estimate.summary().index
 
 
+@pytest.mark.slow
 def test_public_rows_outlive_the_process_and_wrong_ones_are_overruled(tmp_path):
     public = outfits(500, shares=(0.1, 0.1, 0.8))
     short_study(num_clients=3000, public=public, database=tmp_path / "study.db")
