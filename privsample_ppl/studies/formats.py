@@ -4,7 +4,7 @@ Each kind of subject has three records, tagged by "kind": the subject, a round's
 analyst's notes on a round. `hierarchies/records.py` shows the methods that they have.
 """
 
-from typing import Annotated, Any, Generic, TypeVar
+from typing import Annotated, Any, Generic, TypeVar, cast
 
 import numpy as np
 from msgspec import UNSET, Meta, UnsetType
@@ -79,7 +79,7 @@ class RoundRecord(Record, Generic[SubjectT, SettingsT]):
         if len({question.name for question in self.questions}) < len(self.questions):
             raise ValueError("Expected each question to stand once.")
         _check_one_kind(self.subject, self.settings)
-        self.settings.check(self.subject, self.questions)
+        self.settings.check(cast(Any, self.subject), self.questions)
 
     def question_of(self, answer: AnswerRecord) -> int | None:
         """The index of the answer's question, or None if no device could have answered so."""
@@ -104,7 +104,7 @@ class RoundState(Record, Generic[SubjectT, SettingsT, NotesT]):
 
     def __post_init__(self) -> None:
         _check_one_kind(self.notes, self.round.settings)
-        self.notes.check(self.round.settings)
+        self.notes.check(cast(Any, self.round.settings))
         if len(self.tallies) != len(self.round.questions):
             raise ValueError("Expected a tally for each question.")
         for question, tally in zip(self.round.questions, self.tallies, strict=True):

@@ -191,10 +191,10 @@ class TableBase:
             functions = np.block([[sums / known, np.zeros((size - 1, 1))], [np.zeros(size - 1), 1]])
             *errors, blank_error = information.standard_errors(index, functions)
             blanks[index] = 1 - (known + (0 if is_wary else blank_error)) / asked[index]
-            is_number = isinstance(column, NumberStates)
-            laws.append(
-                column.closed_in(shares / known, np.array(errors), is_wary) if is_number else None
-            )
+            if isinstance(column, NumberStates):
+                laws.append(column.closed_in(shares / known, np.array(errors), is_wary))
+            else:
+                laws.append(None)
         return TableBase(self.codebook, laws, blanks.clip(_LEAST_BLANKS, 1 - _LEAST_BLANKS))
 
 

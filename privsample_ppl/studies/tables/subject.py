@@ -171,10 +171,9 @@ def _check_within(codebook: Codebook, schema: Any) -> None:
             f"Expected the Schema of a study of the columns {listed(asked)}, or none at all; got "
             f"{type(schema).__name__}. A study of a table takes no model."
         )
-    try:
+    entries: list[dict[str, Any]] = []
+    with contextlib.suppress(ValueError):  # It has none of them.
         entries = [entry | {"askedIf": None} for entry in schema.entries(chosen=asked)]
-    except ValueError:
-        entries = []
     names = {entry["name"].strip() for entry in entries}
     others = [name for name in asked if name not in names]
     # Of a schema that leaves ranges or levels to public rows, only the names can be compared.
