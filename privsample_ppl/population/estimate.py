@@ -93,7 +93,8 @@ class Estimate:
         It is what `privsample estimate` prints, as a DataFrame. A study has no `released` column,
         and a `public` one only if it was given public rows.
         """
-        corrected, keys, intervals = self._usual("corrected"), [], []
+        corrected = self._usual("corrected")
+        keys, intervals = list[tuple[str, str]](), list[Interval]()
         while block := dict(itertools.islice(corrected, 256)):
             keys += block
             intervals += self._intervals(list(block.values()), level)

@@ -4,9 +4,9 @@ A weight is normal, with a variance that is the product of three things: its ter
 that its group shares, and a log-normal factor of its own. The last makes the prior sparse: most
 weights are small, and a few are large.
 
-The groups' scales are learned from the marginal likelihood (MacKay, 1992). Each
-term's own factor is averaged over, given what the answers say of that term when all others are
-free, as in expectation propagation (Minka, 2001).
+The groups' scales are learned from the marginal likelihood (MacKay, 1992). Each term's own factor
+is averaged over, given what the answers say of that term when all others are free, as in
+expectation propagation (Minka, 2001).
 """
 
 from dataclasses import dataclass

@@ -5,6 +5,7 @@ is all that the terms cannot express. That also moves the answers, and so θ, an
 it through.
 """
 
+import math
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -21,7 +22,9 @@ from privsample_ppl.population.tilt import Linearised, Tilt
 NUM_DRAWS = 800
 
 _SIMULATED = 200  # draws that are followed through the answers; each is used with several of θ's
-_TRIPLES = 0.15  # the median variance of log-weights that triples of columns add, before answers
+# The prior median of the variance that triples of columns add to the log-weights. It holds for a
+# flat base or 1,000 public clients, and is larger for fewer.
+_TRIPLES = 0.15
 
 
 @dataclass(frozen=True, eq=False)
@@ -84,20 +87,18 @@ def errors_of_fit(
     # Whatever misfit the rows' noise and the omitted pairs do not explain is put down to triples
     # of columns. Of all that the terms omit, those are the most easily mistaken for terms.
     residuals = law.residuals(weights)
-    excess = (
-        residuals @ residuals - len(expected) + np.sum(covariance * information) - pairs.chi_square
-    )
+    freedom = len(expected) - np.sum(covariance * information)
+    excess = residuals @ residuals - freedom - pairs.chi_square
     noise = np.sqrt(2 * len(expected) + (1 / expected).sum()) * num_samples
     unexplained = excess - sampling.chi_square * (weights @ weights) / variances.sum()
     typical = _TRIPLES * (np.sqrt(1000 / terms.public_clients) if has_reference else 1)
-    size = np.float32(
-        np.sqrt(_variance_of_triples(typical, unexplained, triples.chi_square, noise))
-    )
-    allowed = 2 * sampling.chi_square + min(1, size**2) * triples.chi_square * (not has_reference)
+    size = _variance_of_triples(typical, unexplained, triples.chi_square, noise)
+    parts = zip(sampling, pairs, triples, strict=True)
+    missed = _Leftover(*(one + two + math.sqrt(size) * three for one, two, three in parts))
+
+    # A reference has triples of its own. A flat base has none, so some misfit is to be expected.
+    allowed = 2 * sampling.chi_square + (0 if has_reference else min(1, size) * triples.chi_square)
     misfit = (excess - allowed) / (noise + (allowed / 2 + pairs.chi_square) / 4 * num_samples)
-    missed = _Leftover(
-        *(a + b + size * c for a, b, c in zip(sampling, pairs, triples, strict=True))
-    )
 
     draws = moves @ _errors_of_theta(terms, prior, factor, covariance, random).astype(np.float32)
     draws += np.tile(missed.in_weights, NUM_DRAWS // _SIMULATED)
