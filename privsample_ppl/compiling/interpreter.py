@@ -64,12 +64,12 @@ class Interpreted:
         shapes, structure = jax.tree.flatten(self.shapes)
         pairs = zip(results, shapes, strict=True)
         filled = [shape if each is None else each for each, shape in pairs]
-        return structure.unflatten(filled), choices
+        return jax.tree.unflatten(structure, filled), choices
 
 
 def _run(closed: Any, inputs: Sequence[Any], choices: list[NDArray]) -> list[Any]:
     """The results of a jaxpr, with None for any value that is not known."""
-    jaxpr, values = closed.jaxpr, {}
+    jaxpr, values = closed.jaxpr, dict[Any, Any]()
 
     def read(variable: Any) -> Any:
         return _cast(variable.val, variable) if isinstance(variable, Literal) else values[variable]

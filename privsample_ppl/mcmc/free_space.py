@@ -92,10 +92,11 @@ def _heights(packed: Packed, points: Array) -> Heights:
     densities = partial(Unconstrained(reference).log_densities, partial(log_density, reference))
 
     def with_gradient(point: Array) -> Heights:
-        heights, gradient = jax.value_and_grad(densities, has_aux=True)(point)
-        return Heights(*heights, gradient)
+        (of_point, of_value), gradient = jax.value_and_grad(densities, has_aux=True)(point)
+        return Heights(of_point, of_value, gradient)
 
     try:
         return chunked_map(with_gradient, points)
     except (NotImplementedError, TypeError, ValueError):  # Moves are invariant with any force.
-        return Heights(*chunked_map(densities, points), jnp.zeros_like(points))
+        of_points, of_values = chunked_map(densities, points)
+        return Heights(of_points, of_values, jnp.zeros_like(points))

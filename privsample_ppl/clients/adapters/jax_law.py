@@ -55,8 +55,8 @@ class JaxLaw(Law):
     @property
     def stand_in(self) -> PublicClient | None:
         """For one client of a model, the client that the model's public arguments give."""
-        is_single = isinstance(self._given, LogDensity) and not self.batch_shape
-        return self._given.stand_in if is_single else None
+        given = self._given
+        return given.stand_in if isinstance(given, LogDensity) and not self.batch_shape else None
 
     @property
     def is_posterior(self) -> bool:
