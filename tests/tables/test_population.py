@@ -244,3 +244,12 @@ def test_shuffled_rows_show_neither_ids_nor_order(kind, monkeypatch):
     plain = own.release(rows, insecure_seed=0, **options)
     trend = [stats.spearmanr(each.value[:, 0], range(300))[0] for each in (plain, mixed)]
     assert trend[0] > 0.5 > 0.15 > abs(trend[1])
+
+
+def test_the_gaps_in_a_long_tail_of_counts_do_not_swell_the_references_mean():
+    counts = np.random.default_rng(0).negative_binomial(0.4, 0.08, 1000).clip(max=80)
+    own = ps.tables.fit(
+        pd.DataFrame({"visits": counts}), ps.PureLDP(1), mechanism="population", gamma=2.5
+    )
+    candidates = json.loads(own.to_json())["kernel"]["candidates"][0]
+    assert np.mean(candidates) == pytest.approx(counts.mean(), rel=0.12)

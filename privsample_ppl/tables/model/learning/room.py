@@ -49,6 +49,12 @@ def whole_number_knots(feature: Feature, cells: NDArray, has_zero: bool) -> tupl
     # On a scale, an end that no volunteer chose may be common. Far out in a range, it is not.
     is_likely = (counts == 0) & ((beyond == 0) | (len(values) <= _SCALE))
     least = unseen_share(len(values), int(is_likely.sum())) * is_likely
+    # Nor is a gap commoner than its neighbours, or the gaps of a long tail would swell its mean.
+    seen = values[counts > 0]
+    distances = np.abs(values[:, None] - seen).min(axis=1).clip(1)
+    least = np.minimum(
+        least, np.interp(values, seen, counts[counts > 0] / len(cells)) / distances**2
+    )
     shares = np.maximum(_smoothed_shares(counts) + tails, least)
     return values, (np.cumsum(shares) - shares) / shares.sum()
 
