@@ -273,7 +273,7 @@ def test_a_model_or_guide_in_place_of_a_client_is_told_the_way():
         numpyro.sample("mean", dist.Normal())
 
     for client in (model, AutoNormal(model), lambda x, y: x):
-        with pytest.raises(TypeError, match=r"ps\.bayes\.Model.*get_posterior"):
+        with pytest.raises(TypeError, match=r"ps\.bayes\.Model.*from_guide"):
             mechanism_on(dist.Normal()).release(client)
 
 
