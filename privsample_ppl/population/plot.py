@@ -43,7 +43,9 @@ def plot(columns: Sequence[ReportedColumn], views: Views, figure: Figure | None)
         title = lettering.text(column.name, _TITLE_WIDTH, f"column {index + 1}")
         axes.set_title(title, **lettering.style)
         axes.set_ylabel("share" if index % across == 0 else "")
-    figure.legend(*figure.axes[0].get_legend_handles_labels(), loc="outside upper center", ncols=3)
+    if len(views) > 1:
+        entries = figure.axes[0].get_legend_handles_labels()
+        figure.legend(*entries, loc="outside upper center", ncols=3)
     if len(shown) < len(columns):
         figure.supxlabel(f"The first {len(shown)} of {len(columns)} columns")
     return figure

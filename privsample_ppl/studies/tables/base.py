@@ -26,6 +26,7 @@ _PUBLIC_SHARE = 0.6  # of a number's first law, where there are public cells
 _TAIL = 0.15  # the mass up to which the end of a law is a tail
 # Planning spreads this share of a tail's error over the whole range, up to the second number.
 _WARY_SHARE, _MOST_WARY = 0.15, 0.006
+_BESIDE_SPIKE = 3.0  # errors of a tail, which planning puts close to a heavy spike
 _GUESSED_SPIKE = 0.05  # of a heavy bin, which planning puts on its roundest point
 
 
@@ -107,7 +108,8 @@ class NumberStates:
             (_GUESSED_SPIKE * mass, at) for mass, at in numbers.likely_spikes(self.edges, shares)
         ]
         vague = min(_WARY_SHARE * error, _MOST_WARY), numbers.vague_law(self.lattice)
-        return numbers.mixture([(1, law), vague, *guesses])
+        beside = numbers.beside_spikes(law, _BESIDE_SPIKE * error)
+        return numbers.mixture([(1, law), vague, *guesses, *beside])
 
 
 class TableBase:

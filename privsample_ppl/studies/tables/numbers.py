@@ -24,6 +24,7 @@ _TAIL_CUTS = ndtr(-np.array([3.3, 2.9, 2.5, 2.15, 1.8]))
 _CUT_LEVELS = np.r_[_TAIL_CUTS, np.arange(1, 14) / 14, 1 - _TAIL_CUTS[::-1]]
 _PEAK = 3.0  # A spike has so many times the mass of each point beside it.
 _MOST_SPIKES = 8
+_HEAVY_SPIKE = 0.5  # With more mass than this, a spike leaves few bins for the rest.
 _REPEATED = 0.02  # A value that this share of the public cells has may be a spike.
 _HEAVY_BIN = 0.15  # A bin with this mass, where 1/14 was expected, may hide a spike.
 _NOISE = 4.0  # standard errors. A tail with less mass is replaced, and a spike needs half as much.
@@ -166,6 +167,29 @@ def likely_spikes(edges: NDArray, masses: NDArray) -> list[tuple[float, Knots]]:
     """The mass and the roundest point of each bin that is much heavier than it should be."""
     heavy = np.flatnonzero((masses > _HEAVY_BIN) & (np.diff(edges) > 1))
     return [(masses[at], spike(_roundest(edges[at], edges[at + 1]))) for at in heavy]
+
+
+def beside_spikes(law: Knots, most: float) -> list[tuple[float, Knots]]:
+    """Mass close to each heavy spike, on every scale up to where the rest of the law lies.
+
+    A count that is mostly 0 has few answers elsewhere, and noise from the empty range outweighs
+    them. Bins at its quantiles alone would then take many rounds to come down to 1 and 2.
+
+    Args:
+        law: The law so far.
+        most: The largest mass to put on one side of a spike.
+    """
+    points, sizes = _spikes(law)
+    parts = []
+    for point in points[sizes > _HEAVY_SPIKE]:
+        before, through = mass_below(law, point + np.array([-0.5, 0.5]))
+        for mass, middle in ((before, before / 2), (1 - through, (1 + through) / 2)):
+            offset = float(quantiles(law, middle)) - point
+            if abs(offset) > 1.5:
+                distances = np.geomspace(max(0.5, abs(offset) / 100), abs(offset), 9)
+                near = np.sort(point + math.copysign(1, offset) * distances)
+                parts.append((min(mass, most), _knots(near, np.arange(len(near)))))
+    return parts
 
 
 def _with_smooth_tails(law: Knots, edges: NDArray, share: float, error: float) -> Knots:

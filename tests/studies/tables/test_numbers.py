@@ -40,6 +40,14 @@ def test_noise_does_not_reach_the_mean_of_a_count_that_is_mostly_zero():
     assert abs(found.mean() - law.mean()) < 0.15 * law.std()  # The noise alone would add over 1.
 
 
+def test_noise_all_over_the_range_leaves_a_narrow_bin_beside_a_heavy_spike():
+    lattice = NumberLattice.of(Feature("x", "number", 0, 500, 0))
+    column = NumberStates(lattice, numbers.vague_law(lattice))
+    shares = 0.1 * np.diff(column.edges) / 501 + 0.9 * (column.values == 0)
+    law = column.closed_in(shares, np.full(len(shares), 0.03), is_wary=True)
+    assert NumberStates(lattice, law).edges[2] < 30  # The noise alone would put it past 150.
+
+
 def test_noise_in_the_empty_range_does_not_reach_the_mean():
     found = closed_in(stats.norm(50, 10).ppf(LEVELS), 0, 1e4, 2, noise=0.005)
     assert found.mean() == pytest.approx(50, abs=0.5)  # The noise alone would add over 20.
