@@ -146,7 +146,8 @@ def _argument(value: Any) -> Any:
     if isinstance(value, int | float | np.integer):  # a size, a flag, or already in float64
         return value
     if is_numeric(value) and value_kind(value) in "fiu":  # JAX divides int32 arrays in float32.
-        return np.asarray(value, float) if is_concrete(value) else value.astype(float)
+        # A copy, since JAX reuses what it has made of an array while any trace holds that.
+        return np.array(value, float) if is_concrete(value) else value.astype(float)
     return value
 
 

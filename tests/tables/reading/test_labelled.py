@@ -209,5 +209,5 @@ def test_a_device_matches_by_its_own_labels_and_writes_none_of_them(tmp_path):
     with pytest.warns(ps.ClientWarning):  # of the level that the public rows lack
         release = mechanism.release(private, row_per_client=True, insecure_seed=0)
     header, *released = release.to_csv().split()
-    assert (header, set(released) | {"1"}) == ("home", {"1", "2"})
-    assert released[:20].count("2") >= 18
+    assert (header, set(released) | {"owns"}) == ("home", {"owns", "rents"})  # the public labels
+    assert released[:20].count("rents") >= 18
