@@ -227,7 +227,8 @@ def test_a_large_budget_is_spent_whole_and_can_be_forecast(model, capsys, tmp_pa
     (warning,) = (line for line in err.splitlines() if "warning" in line)
     assert "Floating point limits the guarantee" in warning
     assert main(["evaluate", path, "--epsilon", "2", "30", "--output", str(output)]) == 0
-    assert "lies 14.3" in capsys.readouterr().out  # KL = 12.5 + log 10 − 0.495
+    nats = float(capsys.readouterr().out.partition("lies ")[2].split()[0])
+    assert round(nats, 1) == 14.3  # KL = 12.5 + log 10 − 0.495
     assert [row[2] for row in table(output.read_text())] == ["method", "pool", "nuts"]
 
 
