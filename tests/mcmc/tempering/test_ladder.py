@@ -97,13 +97,13 @@ def test_a_forecast_on_a_finite_space():
 def test_diagnose_shows_the_tempering_to_arviz_and_compares_with_the_grid(tmp_path):
     mechanism = mechanism_at(30, dist.Normal())
     q = mechanism.distribution(dist.Normal(SHIFT))
-    report = ps.diagnose(q)
+    report = ps.diagnose(q, num_samples=2000)  # 200 runs, for an error of 0.02 in Z below
     assert report.ok, report.reasons
     assert "z against the exact grid" in repr(report)
     stages = report.data.tempering
     assert stages["beta"].dims == ("chain", "draw", "stage")
     truth = SHIFT**2 * stages["beta"] * (stages["beta"] - 1) / 2  # log of the mean of w^β
-    assert abs((stages["log_z"] - truth).mean()) < 0.1
+    assert abs(np.exp(stages["log_z"] - truth).mean() - 1) < 0.1  # Z is unbiased, and log Z is not.
     assert 0.3 < (stages["ess"] / 128).mean() < 0.8
     assert len(report.plot().subfigs) == 2
     report.save(tmp_path / "runs.nc")
