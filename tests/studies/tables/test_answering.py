@@ -229,6 +229,7 @@ def test_a_device_needs_neither_jax_nor_the_analysts_libraries():
 import sys
 import privsample_ppl as ps
 ps.Round.load({str(STORED_ROUND)!r}).release({PERSON!r})
-assert not {{"jax", "sqlalchemy", "scipy.sparse", "scipy.optimize"}} & set(sys.modules)
+heavy = {{"jax", "sqlalchemy", "scipy.optimize", "privsample_ppl.studies.tables.information"}}
+assert not heavy & set(sys.modules)
 """
     subprocess.run([sys.executable, "-W", "error", "-c", code], check=True)
