@@ -19,7 +19,13 @@ import pytest
 
 TOKEN = "a-token-for-the-tests"
 ANALYST = {"Authorization": f"Bearer {TOKEN}"}
-COMMAND = [sys.executable, "-c", "from privsample_ppl.cli import main; raise SystemExit(main())"]
+# Tests that run in the background would pass on to the server that Ctrl-C is ignored.
+LISTEN = "import signal; signal.signal(signal.SIGINT, signal.default_int_handler)"
+COMMAND = [
+    sys.executable,
+    "-c",
+    f"{LISTEN}; from privsample_ppl.cli import main; raise SystemExit(main())",
+]
 
 
 def wait_until(condition, seconds=300):
