@@ -4,12 +4,14 @@ A sampler can take seconds to compile, so the trial, the tempered pool and the r
 """
 
 import math
+from functools import partial
 
 import numpy as np
 from jax import Array
 from numpy.typing import NDArray
 
 from privsample_ppl.compiling.chunks import draw
+from privsample_ppl.compiling.gammas import with_quick_gammas
 from privsample_ppl.compiling.keys import as_key
 from privsample_ppl.compiling.packing import Packed
 from privsample_ppl.compiling.programs import compiled
@@ -31,4 +33,4 @@ def start_sampler(reference: Packed) -> None:
 
 @compiled(runs_seldom=True)
 def _block(reference: Packed, key_data: Array) -> Array:
-    return draw(reference.unpack(), as_key(key_data), BLOCK)
+    return with_quick_gammas(partial(draw, reference.unpack(), count=BLOCK), as_key(key_data))

@@ -10,6 +10,7 @@ import jax
 import jax.numpy as jnp
 import numpyro.distributions as dist
 from jax import Array
+from jax.scipy.special import gammaln, xlogy
 from numpyro.distributions import Distribution
 from numpyro.distributions.transforms import AbsTransform, Transform
 
@@ -46,6 +47,8 @@ def log_density(distribution: Distribution, value: Array) -> Array:
     if is_chain(distribution):
         steps = steps_of(distribution)
         result = _transformed(distribution.base_dist, steps, value, distribution.event_dim)
+    elif kind is dist.Beta:
+        result = _beta(distribution.concentration1, distribution.concentration0, value)
     else:
         result = distribution.log_prob(value)
     return result if inside is True else jnp.where(inside, result, -jnp.inf)
@@ -73,6 +76,13 @@ def _transformed(base: Distribution, steps: list[Transform], value: Array, rank:
     log_jacobian = jnp.sum(last.log_abs_det_jacobian(before, value), tuple(range(-extra, 0)))
     result = _transformed(base, earlier, before, last.domain.event_dim + extra)
     return jnp.where(inside & ~jnp.isneginf(result), result - log_jacobian, -jnp.inf)
+
+
+def _beta(first: Array, second: Array, value: Array) -> Array:
+    """The Beta log-density. NumPyro's computes its normaliser twice, and is slow to compile."""
+    first, second, value = (jnp.asarray(each, float) for each in (first, second, value))
+    log_normaliser = gammaln(first) + gammaln(second) - gammaln(first + second)
+    return xlogy(first - 1, value) + xlogy(second - 1, 1 - value) - log_normaliser
 
 
 def _log_weights(categorical: Distribution) -> Array:
