@@ -15,8 +15,16 @@ from jax.experimental.serialize_executable import deserialize_and_load
 from privsample_ppl.compiling import cache
 from privsample_ppl.compiling.descriptions import default_device
 from privsample_ppl.compiling.serialising import as_bytes, hides_numbers, without_locations
-from privsample_ppl.compiling.tracing import in_x64
+from privsample_ppl.compiling.tracing import footprint, in_x64
 from privsample_ppl.progress import compiling
+
+# On small arrays, handing work between XLA's threads takes longer than the work itself.
+_MAX_FOR_ONE_THREAD = 2**15  # elements in a program's largest array
+_ONE_THREAD = {
+    "xla_cpu_multi_thread_eigen": False,
+    "xla_cpu_scheduler_type": "CPU_SCHEDULER_TYPE_MEMORY_OPTIMIZED",
+    "xla_disable_hlo_passes": "cpu-parallel-task-assigner",
+}
 
 
 class Executable:
@@ -45,7 +53,10 @@ class Executable:
             self._compiled.set_result(loaded)
             return
         with compiling():
-            lowered = jax.jit(function, keep_unused=True).lower(*examples)
+            jitted = jax.jit(function, keep_unused=True)
+            lowered = jitted.lower(*examples)
+        if footprint(jitted, *examples) <= _MAX_FOR_ONE_THREAD:
+            options = {**options, **_ONE_THREAD}
         if entry is not None:
             without_locations(lowered)
         worker = ThreadPoolExecutor(1)
@@ -67,7 +78,10 @@ class Executable:
         self, lowered: Any, options: Mapping[str, Any], device: Any, is_x64: bool
     ) -> Callable[..., Any]:
         with jax.enable_x64(is_x64), jax.default_device(device):
-            compiled = lowered.compile(dict(options) or None)
+            try:
+                compiled = lowered.compile(dict(options) or None)
+            except jax.errors.JaxRuntimeError:  # Another XLA may lack an option. None is needed.
+                compiled = lowered.compile()
             if self._entry is not None and _has_one_device(lowered) and hides_numbers():
                 with contextlib.suppress(Exception):  # Not every program can be serialised.
                     stored = as_bytes(lowered, compiled), lowered.out_tree
