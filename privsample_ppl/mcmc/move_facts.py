@@ -5,6 +5,9 @@ from typing import Any, NamedTuple
 # NUTS aims at this acceptance rate, and slice at as many expansions as contractions.
 TUNING_GOALS = {"nuts": 0.8, "slice": 0.5}
 REPORTED_DIVERGENCE = 1000.0  # an energy error that diagnostics flag; it stops no move
+# Each move of a tempered particle has a step of its own, so that some suit the narrow parts of a
+# funnel. It is the tuning's, times 2 to a power in this range.
+STEP_POWERS = (-1.0, 0.5)
 
 
 class Move(NamedTuple):

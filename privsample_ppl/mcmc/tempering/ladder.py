@@ -96,7 +96,9 @@ def _rungs(plan: Plan, swarm: Swarm, own_blocks: int, randomness: Randomness) ->
             total = np.logaddexp(total, stage.potential(log_ratios) - log_z)
         return total + math.log(swarm.size)
 
-    return Rungs(Particles(*map(np.concatenate, zip(*blocks, strict=True))), log_cover)
+    values = np.concatenate([block.values for block in blocks])
+    log_ratios = np.concatenate([block.log_ratios for block in blocks])
+    return Rungs(Particles(values, log_ratios), log_cover)
 
 
 def solve_each(problem: Problem, num_points: int | None) -> tuple[Solution, NDArray]:

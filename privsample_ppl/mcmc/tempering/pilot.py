@@ -11,9 +11,16 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy.special import ndtri
 
-from privsample_ppl.mcmc.move_facts import TUNING_GOALS, first_step
 from privsample_ppl.mcmc.tempering.run import Particles, Plan, Stage, resample, shares, with_density
-from privsample_ppl.mcmc.tempering.swarm import DOUBLINGS, Feedback, Swarm, SwarmTuning
+from privsample_ppl.mcmc.tempering.swarm import Swarm
+from privsample_ppl.mcmc.tempering.tuning import (
+    MAX_STEPS,
+    Tuning,
+    after_move,
+    first_tuning,
+    hamiltonian_tuning,
+    slice_tuning,
+)
 from privsample_ppl.privacy.randomness import Randomness
 
 MAX_STAGES = 500
@@ -22,10 +29,9 @@ MAX_BLOCKS = 1024  # of fresh draws to start from
 MAX_START_COORDINATES = 2**27  # in all of those blocks
 
 _ESS = 0.5  # the share of the particles that a step in temperature leaves effective
+_LAST_ESS = 0.4  # the same for a step that arrives, and so saves a stage
 _PILOT_MEMORY = 0.6  # how far log w may stay correlated over the pilot's moves at one stage
 _LOG_Z_VARIANCE = 0.15  # the variance of log Z, over runs, that a plan aims at
-_STEP_GAIN = 2.5  # the change in log step for each unit that acceptance misses its goal by
-_LARGEST = 1e100  # of the numbers whose deviation is taken, so that their squares stay finite
 
 
 class PilotResult(NamedTuple):
@@ -71,9 +77,9 @@ def _with_moves(plan: Plan, memories: NDArray, swarm: Swarm, is_complete: bool) 
     stages = plan.stages
     counts, most = _moves_needed(memories, swarm.size), MAX_MOVES[swarm.method]
     if swarm.method == "nuts":
-        # Trajectories that are cut off short of half an orbit leave slow directions unmixed, which
-        # log w need not show.
-        is_short = np.array([stage.tuning.step for stage in stages]) * (2**DOUBLINGS - 1) < math.pi
+        # Trajectories that are cut off short leave slow directions unmixed, which log w need not
+        # show.
+        is_short = np.array([stage.tuning.num_steps == MAX_STEPS for stage in stages])
         counts = np.maximum(counts, is_short * (most // 4))
     else:  # A slice move is cheap, and the pilot's own particles flatter its ellipses.
         counts *= 2
@@ -88,7 +94,7 @@ def _with_moves(plan: Plan, memories: NDArray, swarm: Swarm, is_complete: bool) 
     return PilotResult(plan._replace(stages=planned), frozenset(caps))
 
 
-def _start(swarm: Swarm, randomness: Randomness) -> tuple[Particles, SwarmTuning, int]:
+def _start(swarm: Swarm, randomness: Randomness) -> tuple[Particles, Tuning, int]:
     """Draw blocks until enough particles have a density. Return those, a tuning, and the count."""
     first, points = swarm.fresh_with_points(randomness)
     blocks = [with_density([first])]
@@ -97,10 +103,7 @@ def _start(swarm: Swarm, randomness: Randomness) -> tuple[Particles, SwarmTuning
     while found < swarm.size // 2 and len(blocks) < most:
         blocks.append(with_density([swarm.fresh(randomness)]))
         found += len(blocks[-1].values)
-    centre, spread = _centre_and_spread(points)
-    spread = np.where(spread > 0, spread, 1.0)
-    step = np.float64(first_step(swarm.method, len(spread)) * 2)
-    return with_density(blocks), SwarmTuning(centre, spread, step), len(blocks)
+    return with_density(blocks), first_tuning(swarm.method, points), len(blocks)
 
 
 def _next_stage(
@@ -112,14 +115,14 @@ def _next_stage(
     def weights(log_step: float) -> NDArray:
         return log_shares + Stage(beta + math.exp(log_step), offset).potential(log_ratios)
 
-    def is_smooth(log_step: float) -> bool:
-        return effective_share(weights(log_step)) >= _ESS
+    def is_smooth(log_step: float, least: float = _ESS) -> bool:
+        return effective_share(weights(log_step)) >= least
 
     def is_near(log_step: float) -> bool:
         return _nats(weights(log_step), log_shares) <= max_nats
 
     low, high = math.log(max(1e-35, beta * 1e-6)), math.log(1 - beta)
-    if is_smooth(high) and is_near(high):
+    if is_smooth(high, _LAST_ESS) and is_near(high):
         return Stage(1.0, offset), True
     while high - low > 0.01:
         middle = (low + high) / 2
@@ -130,45 +133,28 @@ def _next_stage(
 
 def _mix(
     swarm: Swarm, particles: Particles, stage: Stage, randomness: Randomness
-) -> tuple[Particles, SwarmTuning, float]:
+) -> tuple[Particles, Tuning, float]:
     """Move and tune until log w has decorrelated. Also return its correlation over one move."""
     before, most = particles, MAX_MOVES[swarm.method] // 4
     for count in range(1, most + 1):  # noqa: B007
+        if swarm.method == "nuts":
+            stage = _fitted_to(particles, stage)
         particles, feedback = swarm.move(particles, stage, randomness)
-        stage = stage._replace(tuning=_retuned(stage.tuning, feedback, swarm.method))
         memory = rank_correlation(before.log_ratios, particles.log_ratios)
-        if swarm.method == "slice":  # Its ellipses need the centre and spread of every coordinate.
+        if swarm.method == "nuts":
+            stage = stage._replace(tuning=after_move(stage.tuning, feedback))
+        else:  # Its ellipses need the centre and spread of every coordinate.
+            stage = stage._replace(tuning=slice_tuning(stage.tuning, feedback.points))
             memory = max(memory, _mean_correlation(before.values, particles.values) ** 0.5)
         if memory < _PILOT_MEMORY:
             break
     return particles, stage.tuning, max(memory, 0.01) ** (1 / count)
 
 
-def _retuned(tuning: SwarmTuning, feedback: Feedback, method: str) -> SwarmTuning:
-    """The tuning for the next move, from where the last one left the particles."""
-    centre, spread = _centre_and_spread(feedback.points)
-    if method == "nuts":
-        # For a normal law this is exact, and between far modes it is nearer the width of one.
-        steepness = _centre_and_spread(feedback.gradients)[1]
-        with np.errstate(divide="ignore", invalid="ignore"):
-            balanced = np.sqrt(spread / steepness)
-        spread = np.where(np.isfinite(balanced), np.minimum(balanced, 2 * spread), spread)
-    spread = np.where(spread > 0, spread, tuning.spread / 4)
-    if method == "slice":
-        # In many dimensions, noise in these would shorten every move. So each coordinate keeps only
-        # as much of its own change as stands out from that noise (James and Stein, 1961).
-        noise = 3 / len(feedback.points)
-        spread = tuning.spread * np.exp(_shrunk(np.log(spread / tuning.spread), noise / 2))
-        change = 0.0  # A slice move shrinks its own interval, and needs no step size.
-    else:
-        change = _STEP_GAIN * (np.mean(feedback.moves.signal) - TUNING_GOALS[method])
-    return SwarmTuning(centre, spread, np.clip(tuning.step * np.exp(change), 1e-6, 10.0))
-
-
-def _shrunk(changes: NDArray, noise: float) -> NDArray:
-    """`changes`, pulled toward their mean by the share of their variance that `noise` explains."""
-    kept = max(0.1, 1 - noise / max(changes.var(), 1e-12))
-    return changes.mean() + kept * (changes - changes.mean())
+def _fitted_to(particles: Particles, stage: Stage) -> Stage:
+    """The stage, with its Hamiltonian moves fitted to these particles."""
+    points, gradients = particles.locations.points, particles.locations.gradients(stage)
+    return stage._replace(tuning=hamiltonian_tuning(stage.tuning, points, gradients))
 
 
 def _moves_needed(memories: NDArray, size: int) -> NDArray:
@@ -196,14 +182,6 @@ def _nats(log_weights: NDArray, log_shares: NDArray) -> float:
 
 def _log_sum(logs: NDArray) -> float:
     return float(np.logaddexp.reduce(logs))
-
-
-def _centre_and_spread(rows: NDArray) -> tuple[NDArray, NDArray]:
-    """The mean and deviation of each column, with its outermost twentieth pulled in."""
-    rows = np.sort(np.nan_to_num(rows).clip(-_LARGEST, _LARGEST), axis=0)
-    cut = len(rows) // 40
-    rows = np.clip(rows, rows[cut], rows[-1 - cut])
-    return rows.mean(0), rows.std(0) / 0.95
 
 
 def rank_correlation(first: NDArray, second: NDArray) -> float:

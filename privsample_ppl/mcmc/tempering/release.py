@@ -15,7 +15,8 @@ from privsample_ppl.mcmc.shortfalls import Shortfall, typical_share_of_stage
 from privsample_ppl.mcmc.tempering.choice import winner
 from privsample_ppl.mcmc.tempering.pilot import pilot, rank_correlation
 from privsample_ppl.mcmc.tempering.run import Stage, Step, run
-from privsample_ppl.mcmc.tempering.swarm import Swarm, SwarmTuning
+from privsample_ppl.mcmc.tempering.swarm import Swarm
+from privsample_ppl.mcmc.tempering.tuning import first_tuning
 from privsample_ppl.privacy.band import Band
 from privsample_ppl.privacy.randomness import Randomness
 
@@ -68,8 +69,7 @@ def rehearse(client: Packed, reference: Packed, method: str) -> None:
     """Run each program of a release of this client once."""
     swarm, randomness = Swarm(client, reference, 0, method), Randomness(0)
     particles, points = swarm.fresh_with_points(randomness)
-    tuning = SwarmTuning(np.zeros_like(points[0]), np.ones_like(points[0]), np.float64(1))
-    swarm.move(particles, Stage(1.0, 0.0, tuning), randomness)
+    swarm.move(particles, Stage(1.0, 0.0, first_tuning(method, points)), randomness)
 
 
 def _is_stuck(step: Step) -> bool:

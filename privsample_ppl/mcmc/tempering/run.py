@@ -8,9 +8,9 @@ import math
 from collections.abc import Iterable, Iterator
 from typing import Any, NamedTuple, Protocol
 
+import jax
 import numpy as np
 from numpy.typing import NDArray
-from scipy.special import logsumexp
 
 from privsample_ppl.privacy.randomness import Randomness
 
@@ -19,14 +19,19 @@ MAX_POTENTIAL = 1e6
 
 
 class Particles(NamedTuple):
-    """Values of the reference, one a row, and log w at each: finite, or −inf where w is 0."""
+    """Values of the reference, one a row, and log w at each: finite, or −inf where w is 0.
+
+    Attributes:
+        locations: Whatever else the moves have computed at each value, and would need again.
+    """
 
     values: Any
     log_ratios: Any
+    locations: Any = None
 
     def take(self, rows: NDArray) -> "Particles":
         """The particles in these rows."""
-        return Particles(self.values[rows], self.log_ratios[rows])
+        return jax.tree.map(lambda field: field[rows], self)
 
 
 class Stage(NamedTuple):
@@ -99,7 +104,7 @@ def run(plan: Plan, mover: Mover, randomness: Randomness) -> Iterator[Step]:
         log_weights = log_shares + stage.potential(particles.log_ratios)
         if not np.isfinite(log_weights).any():
             return
-        log_z, feedback = float(logsumexp(log_weights)), None
+        log_z, feedback = float(np.logaddexp.reduce(log_weights)), None
         particles = particles.take(resample(log_weights, mover.size, randomness))
         before_moves = particles.log_ratios
         for _ in range(stage.num_moves):
@@ -124,4 +129,4 @@ def resample(log_weights: NDArray, count: int, randomness: Randomness) -> NDArra
 def with_density(blocks: Iterable[Particles]) -> Particles:
     """Those particles of the blocks at which w is above 0."""
     kept = [block.take(block.log_ratios > -np.inf) for block in blocks]
-    return Particles(*map(np.concatenate, zip(*kept, strict=True)))
+    return jax.tree.map(lambda *fields: np.concatenate(fields), *kept)

@@ -27,44 +27,41 @@ from privsample_ppl.compiling.programs import compiled
 from privsample_ppl.distributions.phi import HUGE
 from privsample_ppl.mcmc.free_space import FreeSpace
 from privsample_ppl.mcmc.fresh_draws import BLOCK, fresh_draws
-from privsample_ppl.mcmc.move_facts import Move
-from privsample_ppl.mcmc.tempering.nuts import nuts
+from privsample_ppl.mcmc.move_facts import STEP_POWERS, Move
+from privsample_ppl.mcmc.tempering.hmc import Locations, trajectories
 from privsample_ppl.mcmc.tempering.run import Particles, Stage
 from privsample_ppl.mcmc.unconstrained import Unconstrained
 from privsample_ppl.privacy.randomness import Randomness
 
 NUM_PARTICLES = BLOCK
-# Particles move together and wait for the longest trajectory, so several short ones do better.
-DOUBLINGS = 4
-# With a step this long, most trajectories turn back a doubling sooner, and the rest are cut there.
-_LONG_STEP = 0.4
-# Each move has a step of its own, so that some suit the narrow parts of a funnel. It is the
-# tuning's, times 2 to a power in this range.
-_STEP_POWERS = (-1.0, 0.5)
+_SLICE_WIDTH = 2.0  # in spreads. A slice move shrinks its own interval, so this needs no tuning.
 
 Laws = tuple[Packed, Packed, Any]  # a batch of clients, the reference, and an index in the batch
 
 
-class SwarmTuning(NamedTuple):
-    """The centre and spread of each free coordinate, and a step size in units of that spread."""
+class SliceTuning(NamedTuple):
+    """The centre and spread of each free coordinate."""
 
     centre: NDArray
     spread: NDArray
-    step: float
 
 
 class Feedback(NamedTuple):
-    """What one move of all particles did: where they are, their gradients, and a `Move` each."""
+    """What one move of all particles did: their free points after it, and a `Move` each.
+
+    Attributes:
+        have_turned: After a Hamiltonian move, whether each trajectory was on its way back.
+    """
 
     points: Any
-    gradients: Any
     moves: Move
+    have_turned: Any = None
 
 
 class Swarm:
     """The particles of the client at one index of a batch. Use it in float64.
 
-    Without a `method`, they move by NUTS if the client has a gradient.
+    Without a `method`, it is "nuts" if the client has a gradient. That makes Hamiltonian moves.
 
     Attributes:
         saw_nan: Whether the client's density was NaN at any fresh draw.
@@ -89,14 +86,18 @@ class Swarm:
         """Independent draws from the reference, and their unconstrained points."""
         values = fresh_draws(self._laws[1], self.size, randomness)
         points = self._space.points(values)
-        if self.method == "nuts":
-            # A draw on the very edge of the support has no free point, and so no score.
-            has_point = np.isfinite(points).all(1)
-            log_ratios = np.where(has_point, self._ratios_and_slopes(points)[0], -np.inf)
-        else:
+        if self.method == "slice":
             log_ratios = np.asarray(_score(self._laws, values))
+            self.saw_nan |= bool(np.isnan(log_ratios).any())
+            return Particles(values, _usable(log_ratios)), points
+        found = self._locate_raw(points)
+        # A draw on the very edge of the support has no free point, and so no score.
+        log_ratios = np.where(np.isfinite(points).all(1), found.log_ratios, -np.inf)
         self.saw_nan |= bool(np.isnan(log_ratios).any())
-        return Particles(values, _usable(log_ratios)), points
+        # No move leaves a place that floats do not resolve, just as none enters one.
+        heights = np.where(self._space.values(points)[1], found.heights, -np.inf)
+        locations = found._replace(heights=heights, log_ratios=_usable(log_ratios))
+        return Particles(values, locations.log_ratios, locations), points
 
     @cached_property
     def has_sampler(self) -> bool:
@@ -119,41 +120,36 @@ class Swarm:
     def move(
         self, particles: Particles, stage: Stage, randomness: Randomness
     ) -> tuple[Particles, Feedback]:
-        """One NUTS or slice move of each particle."""
+        """One Hamiltonian or slice move of each particle."""
         if self.method == "nuts":
-            return self._move_by_nuts(particles, stage, randomness)
+            return self._move_by_hmc(particles, stage, randomness)
         law = Stage(np.float64(stage.beta), np.float64(stage.offset), stage.tuning)
         keys = randomness.key_data(self.size)
         values, feedback = _move_by_slice(self._laws, law, particles.values, keys)
         moved = Particles(np.asarray(values), _usable(np.asarray(_score(self._laws, values))))
         return moved, jax.tree.map(np.asarray, feedback)
 
-    @np.errstate(all="ignore")
-    def _move_by_nuts(
+    def _move_by_hmc(
         self, particles: Particles, stage: Stage, randomness: Randomness
     ) -> tuple[Particles, Feedback]:
-        space, (_, spread, step) = self._space, stage.tuning
+        random = randomness.generators()()
+        ends, accepts, have_turned, facts = trajectories(
+            self._locate, particles.locations, stage, random
+        )
+        # The move is reversible, so refusing a move and its reverse alike keeps it invariant.
+        values, resolves = self._space.values(ends.points)
+        proposed = Particles(values, ends.log_ratios, ends)
+        moved = jax.tree.map(partial(_rows_where, accepts & resolves), proposed, particles)
+        return moved, Feedback(moved.locations.points, facts, have_turned)
 
-        def evaluate(scaled: NDArray) -> tuple[NDArray, NDArray, NDArray]:
-            points = scaled * spread
-            heights, scores = space.heights_of_block(points), self._ratios_and_slopes(points)
-            log_ratios, slopes = _usable(np.asarray(scores[0])), np.asarray(scores[1])
-            log_densities = np.asarray(heights.of_points) + stage.potential(log_ratios)
-            gradients = np.asarray(heights.gradients) + stage.beta * slopes
-            return log_densities, gradients * spread, log_ratios
+    def _locate(self, points: NDArray) -> Locations:
+        found = self._locate_raw(points)
+        return found._replace(log_ratios=_usable(found.log_ratios))
 
-        random, starts = randomness.generators()(), space.points(particles.values)
-        steps = step * 2 ** random.uniform(*_STEP_POWERS, self.size)
-        scaled = starts / spread
-        doublings = DOUBLINGS - 1 if step >= _LONG_STEP else DOUBLINGS
-        held, facts = nuts(evaluate, scaled, steps, doublings, random)
-
-        # NUTS is reversible, so refusing a move and its reverse alike keeps it invariant.
-        ends = held.points * spread
-        values, resolves = space.values(ends)
-        leaves = (held.points != scaled).any(1) & resolves & space.values(starts)[1]
-        moved = Particles(*map(partial(_rows_where, leaves), (values, held.kept), particles))
-        return moved, Feedback(_rows_where(leaves, ends, starts), held.gradients / spread, facts)
+    def _locate_raw(self, points: NDArray) -> Locations:
+        """What is known at these points, with log w as the client gives it: perhaps NaN or +inf."""
+        heights, scores = self._space.heights_of_block(points), self._ratios_and_slopes(points)
+        return Locations(points, *map(np.asarray, (heights.of_points, heights.gradients, *scores)))
 
 
 def _rows_where(flags: NDArray, chosen: NDArray, others: NDArray) -> NDArray:
@@ -210,7 +206,7 @@ def _move_by_slice(laws: Laws, stage: Stage, values: Array, keys: Array) -> tupl
     from privsample_ppl.mcmc import moves  # BlackJAX takes a while to import.
 
     client, reference = _unpacked(laws)
-    space, (centre, spread, step) = Unconstrained(reference), stage.tuning
+    space, (centre, spread) = Unconstrained(reference), stage.tuning
     kernel = partial(moves.curve_slice, centre / spread)
 
     def tempered(value: Array) -> Array:
@@ -220,10 +216,10 @@ def _move_by_slice(laws: Laws, stage: Stage, values: Array, keys: Array) -> tupl
 
     def one(row: tuple[Array, Array]) -> tuple[Array, Feedback]:
         value, (size_key, key) = row[0], jax.random.split(as_key(row[1]))
-        own = step * 2 ** jax.random.uniform(size_key, (), float, *_STEP_POWERS)
-        point, has_moved, gradient, move = moves.guarded(
+        own = _SLICE_WIDTH * 2 ** jax.random.uniform(size_key, (), float, *STEP_POWERS)
+        point, has_moved, _, move = moves.guarded(
             space, kernel, tempered, key, space.point(value), spread, own
         )
-        return jnp.where(has_moved, space.value(point), value), Feedback(point, gradient, move)
+        return jnp.where(has_moved, space.value(point), value), Feedback(point, move)
 
     return chunked_map(one, (values, keys))
