@@ -104,8 +104,9 @@ def _apply(equation: Any, operands: list[Any], choices: list[NDArray]) -> Sequen
         if name in _CALLS:
             return _run(parameters[_CALLS[name]], operands, choices)
         result = _in_numpy(name, operands, parameters)
-        if [np.shape(result)] == [variable.aval.shape for variable in equation.outvars]:
-            return [result]
+        results = result if equation.primitive.multiple_results else [result]
+        if list(map(np.shape, results)) == [variable.aval.shape for variable in equation.outvars]:
+            return results
     typed = [
         operand.astype(variable.aval.dtype) if isinstance(operand, np.ndarray) else operand
         for operand, variable in zip(operands, equation.invars, strict=True)
@@ -115,7 +116,7 @@ def _apply(equation: Any, operands: list[Any], choices: list[NDArray]) -> Sequen
 
 
 def _in_numpy(name: str, operands: list[NDArray], parameters: dict[str, Any]) -> Any:
-    """The result of one operation. It raises KeyError for one that it does not know."""
+    """The result, or results, of an operation. It raises KeyError for one that it does not know."""
     if name in _ELEMENTWISE:
         return _ELEMENTWISE[name](*operands)
     if name in _REDUCTIONS:
@@ -146,7 +147,21 @@ def _in_numpy(name: str, operands: list[NDArray], parameters: dict[str, Any]) ->
             return np.stack(operands, parameters["axis"])
         case "dot_general", [left, right]:
             return _dot(left, right, *parameters["dimension_numbers"])
+        case "triangular_solve", [matrix, other] if not parameters["unit_diagonal"]:
+            return _triangular_solve(matrix, other, parameters)
+        case "call_hi_primitive", [array] if type(parameters["_prim"]).__name__ == "Nonzero":
+            return array.nonzero()  # Every triangular matrix is indexed by it.
     raise KeyError(name)
+
+
+def _triangular_solve(matrix: NDArray, other: NDArray, parameters: dict[str, Any]) -> NDArray:
+    """`lax.linalg.triangular_solve`, for real numbers."""
+    matrix = np.tril(matrix) if parameters["lower"] else np.triu(matrix)
+    if parameters["transpose_a"]:
+        matrix = matrix.mT
+    if parameters["left_side"]:
+        return np.linalg.solve(matrix, other)
+    return np.linalg.solve(matrix.mT, other.mT).mT
 
 
 def _broadcast(array: NDArray, shape: Sequence[int], axes: Sequence[int]) -> NDArray:

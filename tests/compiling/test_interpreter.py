@@ -22,6 +22,9 @@ def everything(x):
         *(jnp.einsum("abc,dbc->bda", x, x), x[0].T @ x[1], x[:, 1:, ::2].reshape(-1)),
         *(jnp.stack([x, -x], 1), jnp.concatenate([x, x], 2), jnp.arange(4) + x[:1].squeeze(0)),
         *(jax.nn.softplus(x), jnp.cumsum(x, 1), jnp.cumprod(x, 2), x[1, whole[0, 0] % 3]),
+        *(*jnp.tril_indices(3), *jnp.nonzero(x > 1, size=3), *jnp.nonzero(x > 1, size=30)),
+        jax.lax.linalg.triangular_solve(x[..., :3], x, left_side=True, lower=True),
+        jax.lax.linalg.triangular_solve(x[..., :3], x.mT, transpose_a=True),
     ]
 
 
