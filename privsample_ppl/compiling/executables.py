@@ -19,7 +19,7 @@ from privsample_ppl.compiling.tracing import footprint, in_x64
 from privsample_ppl.progress import compiling
 
 # On small arrays, handing work between XLA's threads takes longer than the work itself.
-_MAX_FOR_ONE_THREAD = 2**15  # elements in a program's largest array
+_MAX_SMALL = 2**15  # elements in a program's largest array
 _ONE_THREAD = {
     "xla_cpu_multi_thread_eigen": False,
     "xla_cpu_scheduler_type": "CPU_SCHEDULER_TYPE_MEMORY_OPTIMIZED",
@@ -36,7 +36,7 @@ class Executable:
         function: Takes arrays by position.
         examples: Arguments with the shapes and types of all later ones.
         entry: Where in the cache to load it from or to store it, if anywhere.
-        options: For the compiler.
+        runs_seldom: Whether compiling it quickly matters more than running it quickly.
     """
 
     def __init__(
@@ -44,7 +44,7 @@ class Executable:
         function: Callable[..., Any],
         examples: Sequence[Any],
         entry: Path | None,
-        options: Mapping[str, Any],
+        runs_seldom: bool,
     ) -> None:
         self._entry, self._compiled = entry, Future[Callable[..., Any]]()
         loaded = None if entry is None else _load(entry, examples)
@@ -55,8 +55,7 @@ class Executable:
         with compiling():
             jitted = jax.jit(function, keep_unused=True)
             lowered = jitted.lower(*examples)
-        if footprint(jitted, *examples) <= _MAX_FOR_ONE_THREAD:
-            options = {**options, **_ONE_THREAD}
+        options = _options(footprint(jitted, *examples) <= _MAX_SMALL, runs_seldom)
         if entry is not None:
             without_locations(lowered)
         worker = ThreadPoolExecutor(1)
@@ -88,6 +87,14 @@ class Executable:
                     cache.write(self._entry, pickle.dumps(stored))
                     self._was_stored = self._entry.exists()
         return compiled
+
+
+def _options(is_small: bool, runs_seldom: bool) -> dict[str, Any]:
+    """Options for XLA. They change how long a program takes to compile and to run."""
+    options: dict[str, Any] = dict(_ONE_THREAD) if is_small else {}
+    if runs_seldom:
+        options["xla_backend_optimization_level"] = 0 if is_small else 1
+    return options
 
 
 def _has_one_device(lowered: Any) -> bool:

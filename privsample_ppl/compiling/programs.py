@@ -18,7 +18,6 @@ from privsample_ppl.compiling.tracing import in_x64, is_concrete
 from privsample_ppl.progress import compiling
 
 MAX_PROGRAMS = 32  # for each function
-_QUICK_TO_COMPILE = {"xla_backend_optimization_level": 1}  # It takes about a third less time.
 
 
 class _Program:
@@ -48,7 +47,7 @@ class CompiledFunction:
         self, function: Callable[..., Any], static: tuple[int, ...], runs_seldom: bool
     ) -> None:
         self._function, self._static = function, static
-        self._options = _QUICK_TO_COMPILE if runs_seldom else {}
+        self._runs_seldom = runs_seldom
         self._programs = functools.lru_cache(MAX_PROGRAMS)(lambda _: _Program(function, static))
         functools.update_wrapper(self, function)
 
@@ -90,7 +89,7 @@ class CompiledFunction:
         key = _types_and_devices(leaves)
         found = program.executables.get(key)
         if found is None or (entry is not None and not found.belongs_to(entry)):
-            found = Executable(self._of_leaves(args), leaves, entry, self._options)
+            found = Executable(self._of_leaves(args), leaves, entry, self._runs_seldom)
             program.executables[key] = found
         return found
 

@@ -81,7 +81,7 @@ def _points(reference: Packed, values: Array) -> Array:
     return jax.vmap(Unconstrained(reference.unpack()).point)(values)
 
 
-@compiled(runs_seldom=True)
+@compiled()
 def _values(reference: Packed, points: Array) -> tuple[Array, Array]:
     return chunked_map(Unconstrained(reference.unpack()).value_and_resolves, points)
 
