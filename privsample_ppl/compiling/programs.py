@@ -63,7 +63,7 @@ class CompiledFunction:
         """Begin to compile it, with all arguments fixed but the last, which is an example."""
         leaves = self._find(args)[1]
         executable = self._executable(args, self._entry(args, leaves))
-        return BoundProgram(executable, jax.device_put(leaves[:-1]))
+        return BoundProgram(executable, leaves[:-1])
 
     def _entry(self, args: Sequence[Any], leaves: Sequence[Any]) -> Path | None:
         """Where the cache keeps the program for these arguments, if it may."""
@@ -114,10 +114,10 @@ class BoundProgram:
 
     @functools.cached_property
     def _compiled(self) -> Callable[..., Any]:
-        return self._executable.wait()
+        return functools.partial(self._executable.wait(), *jax.device_put(self._fixed))
 
     def __call__(self, array: Any) -> Any:
-        return self._compiled(*self._fixed, array)
+        return self._compiled(array)
 
 
 def compiled(

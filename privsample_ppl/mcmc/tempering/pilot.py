@@ -110,25 +110,22 @@ def _next_stage(
     log_ratios: NDArray, log_shares: NDArray, beta: float, max_nats: float
 ) -> tuple[Stage, bool]:
     """The furthest stage that keeps enough particles effective, and whether it is the last."""
-    offset = float(np.quantile(log_ratios, 0.9, method="higher"))
+    offset = float(np.sort(log_ratios)[math.ceil(0.9 * (len(log_ratios) - 1))])
 
-    def weights(log_step: float) -> NDArray:
-        return log_shares + Stage(beta + math.exp(log_step), offset).potential(log_ratios)
-
-    def is_smooth(log_step: float, least: float = _ESS) -> bool:
-        return effective_share(weights(log_step)) >= least
-
-    def is_near(log_step: float) -> bool:
-        return _nats(weights(log_step), log_shares) <= max_nats
+    def is_within(log_step: float, least_ess: float) -> bool:
+        """Whether the step keeps that share effective, and goes no further than `max_nats`."""
+        log_weights = log_shares + Stage(beta + math.exp(log_step), offset).potential(log_ratios)
+        is_smooth = effective_share(log_weights) >= least_ess
+        return is_smooth and _nats(log_weights, log_shares) <= max_nats
 
     low, high = math.log(max(1e-35, beta * 1e-6)), math.log(1 - beta)
-    if is_smooth(high, _LAST_ESS) and is_near(high):
+    if is_within(high, _LAST_ESS):
         return Stage(1.0, offset), True
-    while high - low > 0.01:
+    while high - low > 0.02:
         middle = (low + high) / 2
-        low, high = (middle, high) if is_smooth(middle) and is_near(middle) else (low, middle)
+        low, high = (middle, high) if is_within(middle, _ESS) else (low, middle)
     next_beta = min(1.0, beta + math.exp(low))
-    return Stage(next_beta, offset), next_beta == 1 or not is_near(high)
+    return Stage(next_beta, offset), next_beta == 1 or not is_within(high, 0)
 
 
 def _mix(
@@ -181,17 +178,19 @@ def _nats(log_weights: NDArray, log_shares: NDArray) -> float:
 
 
 def _log_sum(logs: NDArray) -> float:
-    return float(np.logaddexp.reduce(logs))
+    top = logs.max()
+    return float(top + np.log(np.exp(logs - top).sum()))
 
 
 def rank_correlation(first: NDArray, second: NDArray) -> float:
     """The correlation of normal scores. It is 0 if either side is constant."""
     if np.ptp(first) == 0 or np.ptp(second) == 0:
         return 0.0
-    scores = (
+    first, second = (
         ndtri((np.sort(each).searchsorted(each) + 0.5) / len(each)) for each in (first, second)
     )
-    return float(np.corrcoef(*scores)[0, 1])
+    first, second = first - first.mean(), second - second.mean()
+    return float(first @ second / math.sqrt((first @ first) * (second @ second)))
 
 
 def _mean_correlation(first: NDArray, second: NDArray) -> float:
