@@ -16,7 +16,8 @@ def from_pymc(public_model: Any) -> Model:
     observed variables. Or they take a second model that was built on private data, of which they
     use only the likelihood.
 
-    PyMC's JAX interface sets JAX's precision to PyTensor's, which is float64 by default.
+    The first call imports PyMC's JAX interface, which sets JAX's precision to PyTensor's for the
+    rest of the process. That is float64 by default.
 
     Args:
         public_model: Built on public data, or on stand-ins with any number of rows.

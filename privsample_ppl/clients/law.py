@@ -63,6 +63,10 @@ class Law:
         """The number of clients."""
         return math.prod(self.batch_shape)
 
+    def is_posterior(self, index: int) -> bool:
+        """Whether the client at this index is a model with data."""
+        return False
+
     def point_sets(self, reference: Reference) -> PointSets:
         """A way to each client's points or draws, laid out as the reference's."""
         raise TypeError(

@@ -21,7 +21,8 @@ from privsample_ppl.distributions.target import Problem, Target
 from privsample_ppl.mcmc.certificate import Certificate
 from privsample_ppl.mcmc.fresh_draws import BLOCK, fresh_draws
 from privsample_ppl.mcmc.moves import ChainTuning, cycle, first_tuning
-from privsample_ppl.mcmc.shortfalls import Shortfall, typical_share_of_top
+from privsample_ppl.mcmc.shortfalls import Shortfall
+from privsample_ppl.pools.reach import typical_share_of_top
 from privsample_ppl.privacy.randomness import Randomness
 
 # A cycle is some blocks of refresh moves, and then one NUTS or slice move.

@@ -12,10 +12,8 @@ from scipy.special import gammainc, gammaincinv
 
 from privsample_ppl.clients.in_jax.ratios import warn_of
 from privsample_ppl.errors import warn_of_client
+from privsample_ppl.pools.reach import ATYPICAL_MASS, warn_if_out_of_reach
 
-# A release is typical if its likelihood is above that of this share of the posterior.
-_ATYPICAL_MASS = 0.01
-_FEW_TYPICAL = 0.05  # A posterior is out of reach if a smaller share of its releases is typical.
 _QUARTILE_GAP = 1.349  # deviations of a normal law
 
 
@@ -45,21 +43,8 @@ def typical_share_of_stage(beta: float, log_ratios: NDArray) -> float:
     if beta == 1 or not -np.inf < low < high:
         return 1.0
     shape = (beta * (high - low) / _QUARTILE_GAP) ** 2
-    share = gammainc(shape, beta * gammaincinv(shape, 1 - _ATYPICAL_MASS))
-    return float(share) if shape > _ATYPICAL_MASS else 1.0
-
-
-def typical_share_of_top(log_ratios: NDArray, alpha: float) -> float:
-    """The share of the top of the band that is typical, from log w at draws of the reference.
-
-    The top holds the share `alpha` of the draws. Weighted by w, they stand for the posterior.
-    """
-    falling = -np.sort(-log_ratios[np.isfinite(log_ratios)])
-    if not len(falling):
-        return 1.0  # That is an oddity, and has a warning of its own.
-    masses = np.exp(falling - falling[0]).cumsum()
-    num_typical = 1 + masses.searchsorted((1 - _ATYPICAL_MASS) * masses[-1])
-    return min(1.0, float(num_typical / (alpha * len(log_ratios))))
+    share = gammainc(shape, beta * gammaincinv(shape, 1 - ATYPICAL_MASS))
+    return float(share) if shape > ATYPICAL_MASS else 1.0
 
 
 def warn_owner(
@@ -82,14 +67,4 @@ def warn_owner(
         )
     pairs = zip(shortfalls, are_posteriors, strict=True)
     shares = [each.typical_share for each, is_posterior in pairs if is_posterior]
-    if count := sum(share < _FEW_TYPICAL for share in shares):
-        which = "This posterior lies"
-        if len(shortfalls) > 1:
-            which = f"Of these {len(shortfalls):,} posteriors, {count:,} lie{'s' * (count == 1)}"
-        warn_of_client(
-            f"{which} far beyond the budget. Privacy holds, but a release stops part of the way "
-            "from the reference, and will hardly ever pass for a draw of the posterior. Use a "
-            "nearer reference, such as Model.public_posterior; release only the sites that matter, "
-            "as Samples with EnergyMechanism; or learn what many clients share with ps.Study. "
-            "ps.diagnostics.forecast of a public stand-in shows what a larger ε would buy."
-        )
+    warn_if_out_of_reach(shares, len(shortfalls))

@@ -134,7 +134,7 @@ class DensityMechanism(Mechanism):
         if route is not None and is_cache_on():
             self._fill_cache(route, members)
         batches = [
-            ClientBatch(pack(member.in_jax(self._reference)), member.count, _is_posterior(member))
+            ClientBatch(pack(member.in_jax(self._reference)), member.count, member.is_posterior(0))
             for member in members
         ]
         if route is None:
@@ -187,10 +187,6 @@ class DensityMechanism(Mechanism):
             with at_once(self._reference.packed):
                 self._points[key] = fixed_points(self._reference.packed, count)
         return self._points[key]
-
-
-def _is_posterior(client: Law) -> bool:
-    return isinstance(client, JaxLaw) and client.is_posterior
 
 
 class ClipMechanism(DensityMechanism):

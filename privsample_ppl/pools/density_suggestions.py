@@ -26,6 +26,7 @@ from privsample_ppl.errors import warn_of_client
 from privsample_ppl.pools import sizes
 from privsample_ppl.pools.candidates import Pool, SharedCandidates
 from privsample_ppl.pools.device_candidates import DeviceCandidates, DevicePools
+from privsample_ppl.pools.reach import typical_share_of_top, warn_if_out_of_reach
 from privsample_ppl.pools.suggestions import Suggestions
 
 
@@ -36,18 +37,42 @@ def density_suggestions(client: Law, reference: Reference, phi: Phi, size: int) 
     return _NumPySuggestions(client, reference, phi, size)
 
 
+class _Reach:
+    """How well the pools of one call serve those of its clients that are posteriors."""
+
+    def __init__(self, client: Law, alpha: float) -> None:
+        self._client, self._alpha = client, alpha
+        self._typical_shares: dict[int, float] = {}
+        self._small_pool: int | None = None
+
+    def add(self, clients: NDArray, log_ratios: Array | NDArray, shares: NDArray | None) -> None:
+        """Note a row of log w for each client. Candidates with shares are no plain draws."""
+        if shares is not None or not self._client.is_posterior(int(clients[0])):
+            return
+        for index, row in zip(clients.tolist(), np.asarray(log_ratios), strict=True):
+            self._typical_shares[index] = typical_share_of_top(row, self._alpha)
+            if self._alpha * len(row) < 1:
+                self._small_pool = len(row)
+
+    def warn_owner(self) -> None:
+        shares = list(self._typical_shares.values())
+        warn_if_out_of_reach(shares, self._client.count, self._small_pool)
+
+
 class _NumPySuggestions(Suggestions):
     def __init__(self, client: Law, reference: Reference, phi: Phi, size: int) -> None:
         self._density_of, self._reference = client.densities(reference), reference
         self._phi, self.wanted_size = phi, size
         self._oddities = np.zeros(2, bool)
         self._failure: str | None = None
+        self._reach = _Reach(client, float(phi.alpha))
 
     def positions(self, clients: NDArray, candidates: SharedCandidates) -> NDArray:
         log_reference = self._reference.log_density(candidates.values)
         rows = []
         for index in clients.tolist():
             log_ratios = self._log_ratios(index, candidates.values, log_reference)
+            self._reach.add(np.array([index]), log_ratios[None], candidates.shares)
             # One client at a time, so that batches of all sizes share one compiled program.
             rows.append(_solve((self._phi, candidates.shares), log_ratios[None])[0])
         return np.concatenate(rows)
@@ -60,6 +85,7 @@ class _NumPySuggestions(Suggestions):
             )
         has_nan, has_no_density = self._oddities
         warn_of(np.array([has_nan and not self._failure, has_no_density]))
+        self._reach.warn_owner()
 
     def _log_ratios(self, index: int, values: NDArray, log_reference: NDArray) -> NDArray:
         density = self._density_of(index)
@@ -82,6 +108,7 @@ class _CompiledSuggestions(Suggestions):
         self._on_device: Array | None = None  # the values of a fixed pool
         # Asking for the latest chunk's oddities would wait for it, so they are read a turn late.
         self._oddities, self._latest_oddities = np.zeros(2, bool), np.zeros((1, 2), bool)
+        self._reach = _Reach(client, float(phi.alpha))
 
     def fresh_pools(self, reference: Reference, asked_size: int | None, is_shuffled: bool) -> Pool:
         # Shuffled releases need one size, in whatever library a client is written.
@@ -100,10 +127,12 @@ class _CompiledSuggestions(Suggestions):
             shares, log_ratios = None, self._score_own(clients, candidates)
         positions, latest = _solve((self._phi, shares), log_ratios)
         self._oddities, self._latest_oddities = self._all_oddities(), latest
+        self._reach.add(clients, log_ratios, shares)
         return positions
 
     def warn_owner(self) -> None:
         warn_of(self._all_oddities())
+        self._reach.warn_owner()
 
     def _all_oddities(self) -> NDArray:
         return self._oddities | np.asarray(self._latest_oddities).any(0)

@@ -11,6 +11,7 @@ from numpyro.infer.util import log_density
 
 import privsample_ppl as ps
 from privsample_ppl.compiling.packing import pack
+from privsample_ppl.pools import density_suggestions
 
 
 def slope():
@@ -124,6 +125,25 @@ def test_the_owner_is_told_of_a_posterior_far_beyond_the_budget(epsilon):
     mechanism.release(near, "nuts", insecure_seed=0)
     with pytest.warns(ps.ClientWarning, match="2 posteriors, 1 lies far beyond.*public_posterior"):
         mechanism.release([near, far], "nuts", insecure_seed=0)
+
+
+def test_the_default_method_warns_too_and_releases_what_it_would_have(monkeypatch):
+    model = ps.bayes.Model(line, np.zeros(5), np.zeros(5))
+    mechanism = ps.ClipMechanism(ps.PureLDP(6), ps.Neighborhood(model.prior()))
+    near, far = (model.posterior(np.ones(1), np.full(1, mean)) for mean in (0.5, 9.0))
+    mechanism.release(near, insecure_seed=0)
+    with pytest.warns(ps.ClientWarning, match="2 posteriors, 1 lies far beyond the budget"):
+        mechanism.release([near, far], insecure_seed=0)
+    with pytest.warns(ps.ClientWarning, match="This posterior lies far beyond the budget"):
+        warned = mechanism.release(far, insecure_seed=0)
+    monkeypatch.setattr(density_suggestions, "typical_share_of_top", lambda *_: 1.0)
+    np.testing.assert_equal(vars(mechanism.release(far, insecure_seed=0)), vars(warned))
+
+    monkeypatch.undo()
+    generous = ps.ClipMechanism(ps.PureLDP(20), mechanism.universe.with_gamma(1e7))
+    generous.release(near, pool_size=1024, insecure_seed=0)
+    with pytest.warns(ps.ClientWarning, match='beyond a pool of 1,024 candidates.*method="nuts"'):
+        generous.release(far, pool_size=1024, insecure_seed=0)
 
 
 @pytest.mark.slow

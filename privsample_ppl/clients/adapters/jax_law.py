@@ -58,9 +58,7 @@ class JaxLaw(Law):
         given = self._given
         return given.stand_in if isinstance(given, LogDensity) and not self.batch_shape else None
 
-    @property
-    def is_posterior(self) -> bool:
-        """Whether it is a model with data, or a batch of them."""
+    def is_posterior(self, index: int) -> bool:
         given = self._given
         base = given.base_dist if isinstance(given, dist.ExpandedDistribution) else given
         return isinstance(base, LogDensity) and not (base.prior is None and base.stand_in is None)

@@ -23,6 +23,9 @@ class ClientList(Law):
         self.members, self.batch_shape = members, (len(members),)
         self.has_density = all(member.has_density for member in members)
 
+    def is_posterior(self, index: int) -> bool:
+        return self.members[index].is_posterior(0)
+
     def point_sets(self, reference: Reference) -> PointSets:
         of_members = [member.point_sets(reference) for member in self.members]
 
