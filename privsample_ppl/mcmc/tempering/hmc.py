@@ -16,6 +16,11 @@ from numpy.typing import NDArray
 from privsample_ppl.mcmc.move_facts import REPORTED_DIVERGENCE, STEP_POWERS, Move
 from privsample_ppl.mcmc.tempering.run import Stage
 
+# A client steers the forces and the tuning. Huge ones would round a momentum or a point away, and
+# could then bring every particle to the same end. These two bounds keep enough of their digits.
+_MAX_FORCE = 1e3  # in units of a momentum's deviation
+_MAX_DETOUR = 2.0**22  # a coordinate's whole path, over the distance from its start to its end
+
 
 class Locations(NamedTuple):
     """Free points, and all that a move needs to know of them at any temperature.
@@ -60,9 +65,10 @@ class HamiltonianTuning(NamedTuple):
         return (momenta if self.shape is None else momenta @ self.shape) * self.spread
 
     def forces(self, gradients: NDArray) -> NDArray:
-        """Its transpose, applied to each row."""
+        """Its transpose, applied to each row, and then bounded."""
         scaled = gradients * self.spread
-        return scaled if self.shape is None else scaled @ self.shape.T
+        forces = scaled if self.shape is None else scaled @ self.shape.T
+        return forces.clip(-_MAX_FORCE, _MAX_FORCE)
 
 
 class Trajectories(NamedTuple):
@@ -84,18 +90,22 @@ def trajectories(
     momenta = random.standard_normal(start.points.shape)
     start_energies = _energies(start, momenta, stage)
 
-    end, steps, travelled = start, step_sizes[:, None], np.zeros_like(momenta)
+    end, steps = start, step_sizes[:, None]
+    momentum_sums, path_lengths = np.zeros_like(momenta), np.zeros_like(momenta)
     half_kick = steps / 2 * tuning.forces(start.gradients(stage))
     for _ in range(tuning.num_steps):
         momenta = momenta + half_kick
-        travelled += momenta
-        end = locate(end.points + steps * tuning.velocities(momenta))
+        points = end.points + steps * tuning.velocities(momenta)
+        momentum_sums += momenta
+        path_lengths += np.abs(points - end.points)
+        end = locate(points)
         half_kick = steps / 2 * tuning.forces(end.gradients(stage))
         momenta = momenta + half_kick
 
     end_energies = _energies(end, momenta, stage)
     errors = end_energies - start_energies  # It is finite only if both energies are.
-    chances = np.where(np.isfinite(errors), np.exp(-np.maximum(errors, 0)), 0.0)
+    is_direct = (path_lengths <= _MAX_DETOUR * np.abs(end.points - start.points)).all(1)
+    chances = np.where(np.isfinite(errors) & is_direct, np.exp(-np.maximum(errors, 0)), 0.0)
     accepts = random.random(count) < chances
     facts = Move(
         signal=chances,
@@ -106,7 +116,7 @@ def trajectories(
         energy=np.where(accepts, end_energies, start_energies),
         step_size=step_sizes,
     )
-    return Trajectories(end, accepts, _dot(travelled, momenta) < 0, facts)
+    return Trajectories(end, accepts, _dot(momentum_sums, momenta) < 0, facts)
 
 
 def _energies(locations: Locations, momenta: NDArray, stage: Stage) -> NDArray:

@@ -65,6 +65,51 @@ def test_without_its_metropolis_step_it_would_not():
     assert fit_after_moves(gumbel, stats.gumbel_r, 0.6, accepts_all=True) < 1e-6
 
 
+def narrowest_cluster(force, spread, num_steps):
+    """The width of the closest 1% of the particles, after a move under a force that swings back."""
+
+    def locate(points):
+        gradients = np.where(np.abs(points) < 100, force, -force)
+        zeros = np.zeros(len(points))
+        return hmc.Locations(points, -np.abs(points[:, 0]), gradients, zeros, 0 * points)
+
+    random = np.random.default_rng(0)
+    points = random.laplace(size=(COUNT, 1))
+    stage = Stage(1.0, 0.0, hmc.HamiltonianTuning(np.array([spread]), None, 1.0, num_steps))
+    found = hmc.trajectories(locate, locate(points), stage, random)
+    ends = np.sort(np.where(found.accepts, found.ends.points[:, 0], points[:, 0]))
+    return (ends[COUNT // 100 :] - ends[: -(COUNT // 100)]).min()
+
+
+@pytest.mark.parametrize("num_steps", [2, 4])
+def test_a_huge_force_cannot_gather_the_particles(num_steps, monkeypatch):
+    assert narrowest_cluster(2.0**80, 1.0, num_steps) > 0.015  # The law itself gives 0.02.
+    monkeypatch.setattr(hmc, "_MAX_FORCE", np.inf)
+    assert narrowest_cluster(2.0**80, 1.0, num_steps) > 0.015
+    monkeypatch.setattr(hmc, "_MAX_DETOUR", 1e300)
+    assert narrowest_cluster(2.0**80, 1.0, num_steps) == 0
+
+
+def test_nor_can_it_wipe_out_their_momenta(monkeypatch):
+    """Without a momentum at the end, a move is accepted far too often."""
+
+    def mean_after_move():
+        def locate(points):
+            gradients = np.where(points < 0, 2.0**160, -(2.0**160))
+            zeros = np.zeros(len(points))
+            return hmc.Locations(points, -np.abs(points[:, 0]), gradients, zeros, 0 * points)
+
+        random = np.random.default_rng(0)
+        points = random.laplace(size=(COUNT, 1))
+        stage = Stage(1.0, 0.0, hmc.HamiltonianTuning(np.array([2.0**-80]), None, 1.5, 1))
+        found = hmc.trajectories(locate, locate(points), stage, random)
+        return np.abs(np.where(found.accepts[:, None], found.ends.points, points)).mean()
+
+    assert mean_after_move() == pytest.approx(1, abs=0.015)
+    monkeypatch.setattr(hmc, "_MAX_FORCE", np.inf)
+    assert mean_after_move() != pytest.approx(1, abs=0.015)
+
+
 @pytest.fixture(scope="module")
 def betas():
     """A swarm whose law at β is Beta(2 + 4β, 3 − β). Its moves need a Jacobian."""
