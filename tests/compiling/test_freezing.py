@@ -240,6 +240,14 @@ def test_a_reference_does_not_share_memory_with_a_buffer():
     assert np.abs(mechanism.release(lambda x: 0.0, pool_size=8).value).max() < 10
 
 
+def test_mcmc_refuses_a_client_whose_callback_mixes_the_points_of_a_block():
+    def shifted(x):
+        return jax.pure_callback(lambda x: x - x.max(), POINT, x, vmap_method="expand_dims")
+
+    with pytest.raises(ValueError, match="depend on the other points"):
+        sharp().release(shifted, "slice")
+
+
 def test_mcmc_refuses_a_client_whose_callback_is_noisy():
     random = np.random.default_rng(0)
 

@@ -87,7 +87,7 @@ class Swarm:
         values = fresh_draws(self._laws[1], self.size, randomness)
         points = self._space.points(values)
         if self.method == "slice":
-            log_ratios = np.asarray(_score(self._laws, values))
+            log_ratios = self.scores(values)
             self.saw_nan |= bool(np.isnan(log_ratios).any())
             return Particles(values, _usable(log_ratios)), points
         found = self._locate_raw(points)
@@ -98,6 +98,10 @@ class Swarm:
         heights = np.where(self._space.values(points)[1], found.heights, -np.inf)
         locations = found._replace(heights=heights, log_ratios=_usable(log_ratios))
         return Particles(values, locations.log_ratios, locations), points
+
+    def scores(self, values: NDArray) -> NDArray:
+        """log w at each of `size` values, as the client gives it: perhaps NaN or +inf."""
+        return np.asarray(_score(self._laws, values))
 
     @cached_property
     def has_sampler(self) -> bool:
@@ -126,7 +130,7 @@ class Swarm:
         law = Stage(np.float64(stage.beta), np.float64(stage.offset), stage.tuning)
         keys = randomness.key_data(self.size)
         values, feedback = _move_by_slice(self._laws, law, particles.values, keys)
-        moved = Particles(np.asarray(values), _usable(np.asarray(_score(self._laws, values))))
+        moved = Particles(np.asarray(values), _usable(self.scores(values)))
         return moved, jax.tree.map(np.asarray, feedback)
 
     def _move_by_hmc(
