@@ -12,12 +12,14 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 from jax.extend.core import ClosedJaxpr
 
 from privsample_ppl.compiling.tracing import nested
 
 _PRIMITIVE = "random_gamma"
+_FIRST_INDEX = np.uint32(0x9E3779B9)  # far from those that a caller may fold into the same key
 _SQUEEZE = 0.0331  # Marsaglia and Tsang's bound, below which a proposal needs no logarithm
 
 
@@ -37,7 +39,8 @@ def gammas(keys: Array, concentrations: Array, *, log_space: bool) -> Array:
     centre = jnp.where(is_small, alpha + 1, alpha) - 1 / 3
 
     def uniforms(key: Array, attempt: Array) -> Array:
-        return jax.random.uniform(jax.random.fold_in(key, attempt), (3, alpha.shape[1]), dtype)
+        own = jax.random.fold_in(key, _FIRST_INDEX + attempt)
+        return jax.random.uniform(own, (3, alpha.shape[1]), dtype)
 
     def try_again(state: tuple[Array, Array]) -> tuple[Array, Array]:
         attempt, kept = state

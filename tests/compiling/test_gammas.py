@@ -54,7 +54,14 @@ def test_a_sampler_that_rejected_too_little_would_be_caught(monkeypatch):
 
 def test_plain_draws_follow_it_too_and_no_concentration_stalls_the_loop():
     shapes = jnp.array([0.3, 4.0, 0.0, np.inf, np.nan, -2 / 3, -5.0])
-    draws = drawn(lambda key: jax.random.gamma(key, shapes, (20_000, 7)))
+
+    def sampler(key):  # Its last column is drawn from a key that is derived from the same one.
+        return jnp.append(
+            jax.random.gamma(key, shapes), jax.random.normal(jax.random.fold_in(key, 0))
+        )
+
+    draws = drawn(lambda key: jax.vmap(sampler)(jax.random.split(key, 20_000)))
+    assert abs(stats.spearmanr(draws[:, 0], draws[:, -1]).statistic) < 0.03
     assert stats.kstest(special.gammainc([0.3, 4], draws[:, :2]), "uniform").pvalue.min() > 0.001
     np.testing.assert_array_equal(np.unique(draws[:, 2:4]), [0, np.inf])
     assert np.isnan(draws[:, 4]).all()

@@ -82,6 +82,10 @@ def _beta(first: Array, second: Array, value: Array) -> Array:
     """The Beta log-density. NumPyro's computes its normaliser twice, and is slow to compile."""
     first, second, value = (jnp.asarray(each, float) for each in (first, second, value))
     log_normaliser = gammaln(first) + gammaln(second) - gammaln(first + second)
+    is_edge = (value == 0) | (value == 1)  # There the gradient would be NaN.
+    first, second, value = (
+        jnp.where(is_edge, jax.lax.stop_gradient(each), each) for each in (first, second, value)
+    )
     return xlogy(first - 1, value) + xlogy(second - 1, 1 - value) - log_normaliser
 
 
