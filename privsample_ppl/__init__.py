@@ -5,9 +5,11 @@ Names load on first use, so that the command can answer `--help` without importi
 
 import importlib
 import sys
+import time
 from typing import TYPE_CHECKING, Any
 
 __version__ = "0.2.0"
+__imported_at__ = time.time()  # Source files that are newer may not be the code that runs.
 
 if TYPE_CHECKING:
     from privsample_ppl.clients.adapters.numpy_function import NumPyDensity

@@ -12,7 +12,7 @@ from privsample_ppl.cli.model_rows import as_csv
 from privsample_ppl.cli.options import add_privacy_options
 from privsample_ppl.cli.output import announce, say
 from privsample_ppl.cli.stdout_guard import guarded_output
-from privsample_ppl.privacy.ledger import Ledger
+from privsample_ppl.privacy.ledger import Ledger, pending_charge
 
 if TYPE_CHECKING:
     from privsample_ppl.mechanisms import Mechanism, Release
@@ -106,6 +106,9 @@ def _release(
 
     form, is_client = (None, False) if args.no_cache else public_form(client)
     if form is not None:
+        # The ledger refuses either kind of mixture here, before one has touched the cache.
+        count, epsilon = math.prod(form.batch_shape), mechanism.guarantee.epsilon
+        pending_charge(ledger, paying["client_ids"], count, epsilon, purpose="")
         # A mixture that is too large for its form fills the cache like any other, so that the
         # cache does not tell them apart. That release is then dropped, and costs nothing.
         with caching(True):

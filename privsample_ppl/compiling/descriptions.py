@@ -7,6 +7,7 @@ So a program can be looked up without tracing it, which would take most of a lat
 import functools
 import hashlib
 import os
+import sys
 from importlib.metadata import version
 from pathlib import Path
 from typing import Any
@@ -16,6 +17,7 @@ import numpy as np
 from jax.tree_util import PyTreeDef
 from numpyro.distributions import Distribution
 
+import privsample_ppl
 from privsample_ppl.compiling import cache
 from privsample_ppl.compiling.freezing import TracedFunction
 from privsample_ppl.compiling.packing import Packed
@@ -34,7 +36,7 @@ def entry_for(name: str, *facts: Any) -> Path | None:
     There is none outside public work, nor for facts that hold a callback or a user's object.
     """
     folder = cache.open_folder()
-    if folder is None or not is_cache_on():
+    if folder is None or not is_cache_on() or _code() is None:
         return None
     try:
         text = _describe(facts, is_packed=False)
@@ -63,13 +65,22 @@ def default_device() -> Any:
 
 
 @functools.cache
-def _code() -> str:
-    """This library's source, the versions of the others, and the processor's instructions."""
-    source = hashlib.sha256()
-    for path in sorted(Path(__file__).parents[1].rglob("*.py")):
+def _code() -> str | None:
+    """This library's source, the versions of the others, and the processor's instructions.
+
+    It is None if there is no source, or if an upgrade has changed that since it was imported.
+    """
+    paths, source = sorted(Path(__file__).parents[1].rglob("*.py")), hashlib.sha256()
+    for path in paths:
         source.update(path.read_bytes())
+    if not paths or max(path.stat().st_ctime for path in paths) > privsample_ppl.__imported_at__:
+        return None
+    # What is on the disk matters only for a library that is still to be imported.
+    versions = [
+        getattr(sys.modules.get(name), "__version__", None) or version(name) for name in _LIBRARIES
+    ]
     instructions = np.show_config("dicts").get("SIMD Extensions")
-    return f"{source.hexdigest()}{list(map(version, _LIBRARIES))}{instructions}"
+    return f"{source.hexdigest()}{versions}{instructions}"
 
 
 def _describe(value: Any, is_packed: bool) -> str:

@@ -16,7 +16,9 @@ from numpyro.distributions.util import lazy_property
 from privsample_ppl.compiling.freezing import TracedFunction, is_numeric, own_copy
 
 # `Levy` is the one exception among NumPyro's classes: flattening loses its support.
-_KNOWN_MODULES = ("builtins", "jax", "numpyro", "privsample_ppl")
+_KNOWN_MODULES = ("jax", "numpyro", "privsample_ppl")
+# A class that `exec` makes claims their module too, so they are known by identity.
+_CONTAINERS = (tuple, list, dict, type(None))
 
 
 @jax.tree_util.register_pytree_node_class
@@ -110,7 +112,9 @@ def _is_plain(structure: Any) -> bool:
     if node is None or node[0] is Packed:
         return True
     kind, fixed = node
-    is_known = kind.__module__.partition(".")[0] in _KNOWN_MODULES and kind is not Levy
+    is_known = kind in _CONTAINERS or (
+        kind.__module__.partition(".")[0] in _KNOWN_MODULES and kind is not Levy
+    )
     return is_known and _is_immutable(fixed) and all(map(_is_plain, structure.children()))
 
 

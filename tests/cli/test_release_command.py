@@ -154,10 +154,10 @@ def cached(model, tmp_path, monkeypatch):
     folder = tmp_path / "cache"  # Its path is hashed too.
     monkeypatch.setenv("XDG_CACHE_HOME", str(folder))
 
-    def run(body, *flags):
+    def run(body, *flags, is_refused=False):
         shutil.rmtree(folder, ignore_errors=True)
         jax.clear_caches()
-        assert main(["release", model(body), "--epsilon", "1", *flags]) == 0
+        assert main(["release", model(body), "--epsilon", "1", *flags]) == 2 * is_refused
         return {file.name for file in folder.rglob("*") if file.is_file()}
 
     return run
@@ -168,6 +168,12 @@ def test_the_cache_is_the_same_whatever_the_clients_data_or_size(cached):
     first, *others = (cached((eager + KDE).format(rows)) for rows in (1, 7, 40))
     assert any("score" in name for name in first)
     assert others == [first, first]
+
+
+def test_a_mixture_that_the_ledger_refuses_leaves_nothing_whatever_its_size(cached, tmp_path):
+    flags = "--ledger", str(tmp_path / "ledger.db"), "--budget", "0.5"
+    for rows in (3, 40):
+        assert cached("client = " + KDE.format(rows), *flags, is_refused=True) == set()
 
 
 def test_nothing_is_cached_for_a_function_or_on_request(cached, tmp_path):

@@ -14,9 +14,9 @@ from jax.experimental.compilation_cache import compilation_cache
 from jax.tree_util import Partial
 
 import privsample_ppl as ps
-from privsample_ppl.compiling import cache, executables, serialising
+from privsample_ppl.compiling import cache, descriptions, executables, serialising
 from privsample_ppl.compiling.freezing import freeze
-from privsample_ppl.compiling.packing import pack
+from privsample_ppl.compiling.packing import is_plain, pack
 from privsample_ppl.compiling.programs import compiled
 from privsample_ppl.mcmc import reference_check
 
@@ -92,6 +92,20 @@ def test_a_passed_trial_is_remembered_for_those_very_numbers_alone(folder, monke
         for rate in (1.0, 1.0, 2.0, 3.0, 3.0):
             reference_check.for_mcmc(pack(dist.Exponential(rate)))
     assert tried == [1, 2, 3, 3]
+
+
+def test_nothing_is_stored_if_the_source_has_changed_since_its_import(folder, monkeypatch):
+    monkeypatch.setattr(descriptions, "_code", descriptions._code.__wrapped__)
+    monkeypatch.setattr(ps, "__imported_at__", 0.0)
+    assert run_publicly(scaling()) == 2
+    assert emptied(folder) == {}
+
+
+def test_a_class_that_exec_made_is_not_known_by_its_name():
+    names = {}
+    exec("import numpyro.distributions as dist\nclass Mine(dist.Normal): pass", names)
+    assert names["Mine"].__module__ == "builtins"
+    assert not is_plain(names["Mine"]())
 
 
 def test_an_entry_does_not_count_the_programs_before_it(folder, monkeypatch):
