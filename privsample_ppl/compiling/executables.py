@@ -14,6 +14,7 @@ from jax.experimental.serialize_executable import deserialize_and_load
 
 from privsample_ppl.compiling import cache
 from privsample_ppl.compiling.descriptions import default_device
+from privsample_ppl.compiling.rewriting import with_constant_indices
 from privsample_ppl.compiling.serialising import as_bytes, hides_numbers, without_locations
 from privsample_ppl.compiling.tracing import footprint, in_x64
 from privsample_ppl.progress import compiling
@@ -53,7 +54,7 @@ class Executable:
             self._compiled.set_result(loaded)
             return
         with compiling():
-            jitted = jax.jit(function, keep_unused=True)
+            jitted = jax.jit(with_constant_indices(function), keep_unused=True)
             lowered = jitted.lower(*examples)
         options = _options(footprint(jitted, *examples) <= _MAX_SMALL, runs_seldom)
         if entry is not None:

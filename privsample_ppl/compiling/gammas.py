@@ -14,20 +14,20 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
-from jax.extend.core import ClosedJaxpr
 
-from privsample_ppl.compiling.tracing import nested
+from privsample_ppl.compiling.rewriting import rewritten
 
-_PRIMITIVE = "random_gamma"
 _FIRST_INDEX = np.uint32(0x9E3779B9)  # far from those that a caller may fold into the same key
 _SQUEEZE = 0.0331  # Marsaglia and Tsang's bound, below which a proposal needs no logarithm
 
 
 def with_quick_gammas(sampler: Callable[[Array], Array], key: Array) -> Array:
     """A draw with the law of `sampler(key)`, in which `gammas` stands in for JAX's sampler."""
-    closed = _rewritten(jax.make_jaxpr(sampler)(key))
-    (draws,) = jax.core.eval_jaxpr(closed.jaxpr, closed.consts, key)
-    return draws
+
+    def replacer(equation: Any, _: Any) -> Callable[..., Array]:
+        return partial(gammas, log_space=equation.params["log_space"])
+
+    return rewritten(sampler, lambda each: each.primitive.name == "random_gamma", replacer)(key)
 
 
 def gammas(keys: Array, concentrations: Array, *, log_space: bool) -> Array:
@@ -62,24 +62,3 @@ def gammas(keys: Array, concentrations: Array, *, log_space: bool) -> Array:
     log_boost = jnp.where(is_small & (for_boost > 0), jnp.log1p(-for_boost) / alpha, 0.0)
     draws = jnp.log(centre * cube) + log_boost if log_space else centre * cube * jnp.exp(log_boost)
     return draws.reshape(concentrations.shape)
-
-
-def _rewritten(item: Any) -> Any:
-    """A jaxpr with its gamma draws replaced, at any depth. Anything else stays as it is."""
-    if type(item) is tuple:
-        return tuple(map(_rewritten, item))
-    if not isinstance(item, ClosedJaxpr) or not any(
-        equation.primitive.name == _PRIMITIVE for jaxpr in nested(item) for equation in jaxpr.eqns
-    ):
-        return item
-    return ClosedJaxpr(item.jaxpr.replace(eqns=list(map(_replaced, item.jaxpr.eqns))), item.consts)
-
-
-def _replaced(equation: Any) -> Any:
-    parameters = equation.params
-    if equation.primitive.name != _PRIMITIVE:
-        return equation.replace(params={name: _rewritten(parameters[name]) for name in parameters})
-    call = jax.jit(partial(gammas, log_space=parameters["log_space"]))
-    types = (jax.ShapeDtypeStruct(each.aval.shape, each.aval.dtype) for each in equation.invars)
-    (ours,) = jax.make_jaxpr(call)(*types).eqns
-    return ours.replace(invars=equation.invars, outvars=equation.outvars)

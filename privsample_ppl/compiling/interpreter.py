@@ -1,7 +1,8 @@
 """Running a traced function in NumPy, for small checks that are made once.
 
 XLA takes tens of milliseconds to compile each operation at each new shape, and NumPy microseconds
-to run it. Operations that are not listed here are left to JAX. No release is computed this way.
+to run it. Operations that are not listed here are left to JAX. No release is computed this way,
+but for the indices of fixed masks.
 """
 
 import contextlib
@@ -67,6 +68,27 @@ class Interpreted:
         return jax.tree.unflatten(structure, filled), choices
 
 
+def is_nonzero(equation: Any) -> bool:
+    """Whether an equation is `jnp.nonzero`, which newer versions of JAX keep as one operation."""
+    return type(equation.params.get("_prim")).__name__ == "Nonzero"
+
+
+def constant_results(equation: Any, equations: Sequence[Any], depth: int = 3) -> list[Any]:
+    """The results of one of `equations`, if a few steps make them from literals. Else Nones."""
+
+    def read(variable: Any) -> Any:
+        if isinstance(variable, Literal):
+            return _cast(variable.val, variable)
+        maker = next((each for each in equations if variable in each.outvars), None)
+        if maker is None or depth == 0:
+            return None
+        return constant_results(maker, equations, depth - 1)[maker.outvars.index(variable)]
+
+    with np.errstate(all="ignore"), jax.core.eval_context():
+        results = _apply(equation, list(map(read, equation.invars)), [])
+    return list(map(_cast, results, equation.outvars))
+
+
 def _run(closed: Any, inputs: Sequence[Any], choices: list[NDArray]) -> list[Any]:
     """The results of a jaxpr, with None for any value that is not known."""
     jaxpr, values = closed.jaxpr, dict[Any, Any]()
@@ -103,7 +125,9 @@ def _apply(equation: Any, operands: list[Any], choices: list[NDArray]) -> Sequen
     with contextlib.suppress(KeyError, TypeError, ValueError):
         if name in _CALLS:
             return _run(parameters[_CALLS[name]], operands, choices)
-        result = _in_numpy(name, operands, parameters)
+        result = (
+            operands[0].nonzero() if is_nonzero(equation) else _in_numpy(name, operands, parameters)
+        )
         results = result if equation.primitive.multiple_results else [result]
         if list(map(np.shape, results)) == [variable.aval.shape for variable in equation.outvars]:
             return results
@@ -116,7 +140,7 @@ def _apply(equation: Any, operands: list[Any], choices: list[NDArray]) -> Sequen
 
 
 def _in_numpy(name: str, operands: list[NDArray], parameters: dict[str, Any]) -> Any:
-    """The result, or results, of an operation. It raises KeyError for one that it does not know."""
+    """The result of one operation. It raises KeyError for one that it does not know."""
     if name in _ELEMENTWISE:
         return _ELEMENTWISE[name](*operands)
     if name in _REDUCTIONS:
@@ -149,8 +173,6 @@ def _in_numpy(name: str, operands: list[NDArray], parameters: dict[str, Any]) ->
             return _dot(left, right, *parameters["dimension_numbers"])
         case "triangular_solve", [matrix, other] if not parameters["unit_diagonal"]:
             return _triangular_solve(matrix, other, parameters)
-        case "call_hi_primitive", [array] if type(parameters["_prim"]).__name__ == "Nonzero":
-            return array.nonzero()  # Every triangular matrix is indexed by it.
     raise KeyError(name)
 
 
