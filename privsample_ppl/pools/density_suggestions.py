@@ -40,14 +40,15 @@ def density_suggestions(client: Law, reference: Reference, phi: Phi, size: int) 
 class _Reach:
     """How well the pools of one call serve those of its clients that are posteriors."""
 
-    def __init__(self, client: Law, alpha: float) -> None:
-        self._client, self._alpha = client, alpha
+    def __init__(self, client: Law, phi: Phi) -> None:
+        self._client, self._alpha = client, float(phi.alpha)
+        self._has_budget = bool(phi.log_upper > phi.log_lower)  # At ε = 0 nobody expects any reach.
         self._typical_shares: dict[int, float] = {}
         self._small_pool: int | None = None
 
     def add(self, clients: NDArray, log_ratios: Array | NDArray, shares: NDArray | None) -> None:
         """Note a row of log w for each client. Candidates with shares are no plain draws."""
-        if shares is not None or not self._client.is_posterior(int(clients[0])):
+        if not (self._has_budget and shares is None and self._client.is_posterior(int(clients[0]))):
             return
         for index, row in zip(clients.tolist(), np.asarray(log_ratios), strict=True):
             self._typical_shares[index] = typical_share_of_top(row, self._alpha)
@@ -65,7 +66,7 @@ class _NumPySuggestions(Suggestions):
         self._phi, self.wanted_size = phi, size
         self._oddities = np.zeros(2, bool)
         self._failure: str | None = None
-        self._reach = _Reach(client, float(phi.alpha))
+        self._reach = _Reach(client, phi)
 
     def positions(self, clients: NDArray, candidates: SharedCandidates) -> NDArray:
         log_reference = self._reference.log_density(candidates.values)
@@ -108,7 +109,7 @@ class _CompiledSuggestions(Suggestions):
         self._on_device: Array | None = None  # the values of a fixed pool
         # Asking for the latest chunk's oddities would wait for it, so they are read a turn late.
         self._oddities, self._latest_oddities = np.zeros(2, bool), np.zeros((1, 2), bool)
-        self._reach = _Reach(client, float(phi.alpha))
+        self._reach = _Reach(client, phi)
 
     def fresh_pools(self, reference: Reference, asked_size: int | None, is_shuffled: bool) -> Pool:
         # Shuffled releases need one size, in whatever library a client is written.

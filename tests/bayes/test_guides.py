@@ -91,6 +91,7 @@ def test_a_guide_has_the_density_and_draws_of_the_constrained_sites(model, make)
     assert stats.kstest(noise, stats.norm(0.4, 0.2).cdf).pvalue < 1e-3
 
 
+@pytest.mark.filterwarnings("ignore:This posterior lies far beyond")
 def test_a_guide_is_released_on_the_models_scale_and_its_raw_posterior_is_warned_of(model):
     guide = autoguide.AutoMultivariateNormal(line)
     params = {**first_run(guide), "auto_loc": jnp.array([0.5, 0.5])}

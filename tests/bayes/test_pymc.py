@@ -224,7 +224,9 @@ def test_bambis_default_priors_are_the_public_models_alone(pm):
     far = [model.posterior(y=100 + Y[:7]), model.posterior(bambi.Model("y ~ 1", rows(100)[:7]))]
     point = np.array([1.0, 3.0])
     assert far[0].log_prob(point) == pytest.approx(far[1].log_prob(point))
-    assert np.abs(mechanism.release(far * 10, insecure_seed=0).sites["Intercept"]).max() < 30
+    with pytest.warns(ps.ClientWarning, match="20 lie far beyond the budget"):
+        release = mechanism.release(far * 10, insecure_seed=0)
+    assert np.abs(release.sites["Intercept"]).max() < 30
 
 
 @slow
