@@ -67,8 +67,12 @@ class Ladder:
         self._randomness = Randomness(seed)
         with jax.enable_x64(True):
             self._swarm = Swarm(widened(clients), in_float64(reference), client_index, None)
-            self._plan = pilot(self._swarm, max_nats, self._randomness, lambda part: None).plan
-        stages = self._plan.stages
+            plan = pilot(self._swarm, max_nats, self._randomness, lambda part: None).plan
+        stages = plan.stages
+        if self._swarm.method == "nuts":
+            # An estimate needs Z more exactly than a release does, and these moves are short.
+            stages = tuple(stage._replace(num_moves=2 * stage.num_moves) for stage in stages)
+        self._plan = plan._replace(stages=stages)
         self._own_blocks = _OWN_BLOCKS if with_own and self._swarm.has_sampler else 0
         self.reaches_client = bool(self._own_blocks) or bool(stages and stages[-1].beta == 1)
         self.oddities = np.array([self._swarm.saw_nan, not (stages or self.reaches_client)])
