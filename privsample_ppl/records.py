@@ -298,7 +298,11 @@ def _builtin(entry: Any) -> Any:
     fields = list(zip(entry.__struct_encode_fields__, msgspec.structs.astuple(entry), strict=True))
     if (config := entry.__struct_config__).omit_defaults:
         defaults = {each.encode_name: each.default for each in msgspec.structs.fields(entry)}
-        fields = [(key, value) for key, value in fields if value != defaults[key]]
+        fields = [
+            (key, value)
+            for key, value in fields
+            if isinstance(value, np.ndarray) or value != defaults[key]
+        ]
     if config.tag is not None:
         fields.insert(entry.tag_index, (config.tag_field, config.tag))
     return {key: value for key, value in fields if value is not msgspec.UNSET}

@@ -25,15 +25,18 @@ def person(random):
     return {SCRIPT: pet, FORMULA: random.random() < 0.2, "age": random.randint(20, 50)}
 
 
-def own_leaf(round, splits, row):
+def own_leaf(round, tree, row):
     settings, states = round["settings"], []
     for field, cuts in zip(round["subject"]["codebook"]["fields"], settings["cuts"], strict=True):
         number = row[field["name"]]
         if isinstance(number, str):
             number = field["levels"].index(number)
         states.append(len(cuts) + 1 if number is None else bisect.bisect_right(cuts, number))
+    for feature, state, leaf in settings["shortcuts"][tree] if "shortcuts" in settings else ():
+        if states[feature] == state:
+            return leaf
     leaf = 0
-    for count, (parent, index, threshold) in enumerate(splits, 1):
+    for count, (parent, index, threshold) in enumerate(settings["splits"][tree], 1):
         ranking = settings["rankings"][index]
         if leaf == parent and ranking["ranks"][states[ranking["feature"]]] > threshold:
             leaf = count
@@ -46,7 +49,7 @@ def answer_to(reply, row, random):
     (question,), trees = round["questions"], round["settings"]["splits"]
     tree = random.randrange(len(trees))
     weights = [1.0] * (len(trees[tree]) + 1)
-    weights[own_leaf(round, trees[tree], row)] = math.exp(question["privacy"]["epsilon"])
+    weights[own_leaf(round, tree, row)] = math.exp(question["privacy"]["epsilon"])
     (leaf,) = random.choices(range(len(weights)), weights)
     return json.dumps(
         {

@@ -4,6 +4,7 @@ A client suggests its leaf in every tree. A coin that knows no client then picks
 lottery releases one of that tree's leaves. The guarantee rests on `release_leaves` alone.
 """
 
+import functools
 from collections.abc import Sequence
 
 import numpy as np
@@ -43,6 +44,14 @@ def leaves_of(rows: NDArray, settings: TreeSettings) -> NDArray:
                 members[leaf], movers = held[~moves], held[moves]
                 own[movers] = len(members)
             members.append(movers)
+
+    @functools.cache
+    def rows_in(feature: int, state: int) -> NDArray:
+        return np.flatnonzero(states[feature] == state)
+
+    for own, shortcuts in zip(leaves, settings.shortcuts, strict=False):
+        for feature, state, leaf in reversed(shortcuts.tolist()):  # The first has the last word.
+            own[rows_in(feature, state)] = leaf
     return leaves.T
 
 

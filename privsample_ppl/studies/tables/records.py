@@ -15,7 +15,7 @@ from privsample_ppl.tables.reading.limits import MAX_FEATURES
 
 QUESTION = "leaf"
 MAX_TREES = 1024
-MAX_CANDIDATES = 2**14  # the leaves of all trees together. It bounds a device's work.
+MAX_CANDIDATES = 2**14  # leaves of all trees together, and shortcuts. It bounds a device's work.
 MAX_PUBLIC_ROWS = 5000
 
 _MAX_KNOTS = 10_000
@@ -43,7 +43,7 @@ class Ranking(Record):
     ranks: Indices
 
 
-class TreeSettings(Record, tag="table", tag_field="kind"):
+class TreeSettings(Record, tag="table", tag_field="kind", omit_defaults=True):
     """A round's decision trees. Each puts every row in exactly one of its leaves.
 
     Attributes:
@@ -53,6 +53,8 @@ class TreeSettings(Record, tag="table", tag_field="kind"):
         splits: For each tree, its splits in order, each as (leaf, ranking, threshold). A row starts
             in leaf 0. At split number s, counted from 1, it moves to leaf s if it is in that
             split's leaf and the rank of its state is above the threshold.
+        shortcuts: For each tree or for none, a list of (feature, state, leaf). The first whose
+            feature has that state in a row gives the row's leaf, in place of the splits.
     """
 
     takes_indices: ClassVar[bool] = True
@@ -60,6 +62,7 @@ class TreeSettings(Record, tag="table", tag_field="kind"):
     cuts: Annotated[tuple[Numbers, ...], Meta(min_length=1, max_length=MAX_FEATURES)]
     rankings: Annotated[tuple[Ranking, ...], Meta(min_length=1, max_length=MAX_CANDIDATES)]
     splits: Indices
+    shortcuts: Annotated[tuple[Indices, ...], Meta(max_length=MAX_TREES)] = ()
 
     def __post_init__(self) -> None:
         for own in self.cuts:
@@ -73,6 +76,24 @@ class TreeSettings(Record, tag="table", tag_field="kind"):
         leaves, rankings = self.splits[..., 0], self.splits[..., 1]
         if (leaves > np.arange(self.num_leaves - 1)).any() or rankings.max() >= len(self.rankings):
             raise ValueError("Expected each split to name an earlier leaf, and a listed ranking.")
+        self._check_shortcuts()
+
+    def _check_shortcuts(self) -> None:
+        given = [own for own in self.shortcuts if own.shape != (0,)]
+        if len(self.shortcuts) not in (0, self.num_trees) or any(
+            own.shape[1:] != (3,) for own in given
+        ):
+            raise ValueError("Expected shortcuts of three numbers, in a list for each tree.")
+        features, states, leaves = np.concatenate([np.empty((0, 3), np.intp), *given]).T
+        if len(leaves) > MAX_CANDIDATES:
+            raise ValueError(f"Expected at most {MAX_CANDIDATES:,} shortcuts; got {len(leaves):,}.")
+        blanks = np.array([len(own) + 1 for own in self.cuts])
+        if (
+            (features >= len(blanks)).any()
+            or (states > blanks[features]).any()
+            or (leaves >= self.num_leaves).any()
+        ):
+            raise ValueError("Expected each shortcut to name a feature, a state of it and a leaf.")
 
     @property
     def num_trees(self) -> int:

@@ -71,6 +71,20 @@ def test_an_answer_is_randomised_response_on_a_random_tree(changes, own):
     assert not fits(counts, np.where(is_own, math.exp(1.2), 1))
 
 
+@pytest.mark.parametrize(
+    ("changes", "own"),
+    [({}, [2, 4]), ({"health": "poor"}, [1, 3]), ({"health": "poor", "hours": ""}, [0, 3])],
+)
+@pytest.mark.filterwarnings("ignore::privsample_ppl.ClientWarning")
+def test_the_first_shortcut_that_fits_overrules_the_splits(changes, own):
+    asked = edited(setting("settings", "shortcuts", to=[[[2, 2, 0], [3, 0, 1]], []]))
+    counts = counts_of(asked, [PERSON | changes] * 6000, row_per_client=True)
+    is_own = np.isin(np.arange(6), own)
+    assert fits(counts, np.where(is_own, math.e, 1))
+    assert not fits(counts, np.where(is_own, math.exp(1.2), 1))
+    assert asked.digest != edited(by_hand).digest
+
+
 def test_the_analysts_law_is_the_devices():
     asked = edited(by_hand)
     law = LeafLaw(asked.record.settings, band_of(asked.record.questions[0]))
@@ -189,6 +203,12 @@ def setting(*path, to):
         setting("settings", "splits", 0, 0, to=[0, -1, 0]),
         setting("settings", "splits", to=[]),
         setting("settings", "splits", to=[[[0, 0, 0]]] * 1025),
+        setting("settings", "shortcuts", to=[[[0, 0, 0]]]),
+        setting("settings", "shortcuts", to=[[0, 0, 0], []]),
+        setting("settings", "shortcuts", to=[[[7, 0, 0]], []]),
+        setting("settings", "shortcuts", to=[[[0, 3, 0]], []]),
+        setting("settings", "shortcuts", to=[[[0, 0, 3]], []]),
+        setting("settings", "shortcuts", to=[[[0, 0, 0]] * 8193] * 2),
         setting("settings", "rankings", 0, "ranks", to=[0, 1]),
         setting("settings", "rankings", 0, "feature", to=7),
         setting("settings", "cuts", 6, to=[2.0, 1.0]),
