@@ -14,9 +14,12 @@ from numpy.typing import NDArray
 from privsample_ppl.privacy.band import Band
 from privsample_ppl.studies.tables.information import Information, leaf_weights
 from privsample_ppl.studies.tables.records import Ranking
+from privsample_ppl.studies.tables.shortcuts import find_shortcuts
 
 _MOST_COLUMNS = 16  # that one tree chooses among
-_PROJECTED = 4  # functions of a column that stand for all, at random for each tree
+# A few random mixtures of a column's functions stand for all. A tree with many leaves gets the
+# fewest, since its work grows with both, and its many splits average their errors out.
+_MIXTURES, _ALL_MIXTURES = (4, 16), 64
 _SPLIT_AT_ONCE = 1 / 3  # the share of a tree's leaves, best first
 
 
@@ -25,6 +28,7 @@ class GrownTrees(NamedTuple):
 
     rankings: tuple[Ranking, ...]
     splits: NDArray
+    shortcuts: tuple[NDArray, ...]
 
 
 def grow_trees(
@@ -37,12 +41,16 @@ def grow_trees(
 ) -> GrownTrees:
     """Trees of at most 1/`band.alpha` leaves each, which `information` then counts as answered."""
     indices: dict[tuple[int, ...], int] = {}  # of each ranking, by its feature and its ranks
-    trees = []
+    trees, shortcuts = [], []
     information.refresh(range(len(is_ordered)))
+    width = int(np.clip(_ALL_MIXTURES * band.alpha, *_MIXTURES))
     for _ in range(num_trees):
         columns = _columns_to_offer(information, random)
         ranks = [_ranks(information, column, is_ordered[column], random) for column in columns]
-        splits, leaves = _Grower(information, columns, ranks, band, random).grow()
+        directions = {each: _mixed(information.directions(each), width, random) for each in columns}
+        splits, leaves = _Grower(information, directions, ranks, band, random).grow()
+        own_shortcuts, leaves = find_shortcuts(information, directions, leaves, band, random)
+        shortcuts.append(np.array(own_shortcuts, np.intp))
         keys = [(column, *own.tolist()) for column, own in zip(columns, ranks, strict=True)]
         trees.append(
             [(leaf, indices.setdefault(keys[at], len(indices)), rank) for leaf, at, rank in splits]
@@ -55,7 +63,8 @@ def grow_trees(
     keys = list(indices) or keys[:1]
     idle = (0, 0, len(keys[0]))
     filled = np.array([[*tree, *[idle] * (size - len(tree))] for tree in trees], np.intp)
-    return GrownTrees(tuple(Ranking(key[0], np.array(key[1:], np.intp)) for key in keys), filled)
+    rankings = tuple(Ranking(key[0], np.array(key[1:], np.intp)) for key in keys)
+    return GrownTrees(rankings, filled, tuple(shortcuts))
 
 
 def _columns_to_offer(information: Information, random: Generator) -> list[int]:
@@ -88,23 +97,25 @@ class _Grower:
     def __init__(
         self,
         information: Information,
-        columns: Sequence[int],
+        directions: dict[int, NDArray],
         ranks: Sequence[NDArray],
         band: Band,
         random: Generator,
     ) -> None:
+        columns = list(directions)
         self._band, self._pair_worth = band, information.pair_worth()[np.ix_(columns, columns)]
         sizes = [own.max() + 1 for own in ranks]
         self._starts, self._lasts = np.cumsum([0, *sizes[:-1]]), np.cumsum(sizes) - 1
         self._owners = np.repeat(np.arange(len(columns)), sizes)
         self._slots = np.empty((len(information.states), len(columns)), np.intp)
         # For each slot: 1, its directions and its contrasts.
-        self._functions = np.ones((sum(sizes), 1 + 2 * _PROJECTED))
+        width = directions[columns[0]].shape[1]
+        self._functions = np.ones((sum(sizes), 1 + 2 * width))
         for at, column in enumerate(columns):
             slots = self._starts[at] + ranks[at]
             self._slots[:, at] = slots[information.states[:, column]]
-            own = information.directions(column), information.aims[column].contrasts
-            functions = np.hstack([_projected(each, random) for each in own])
+            contrasts = _mixed(information.aims[column].contrasts, width, random)
+            functions = np.hstack([directions[column], contrasts])
             # Where a blank shares a slot, the other state is written last.
             self._functions[slots[::-1], 1:] = functions[::-1]
 
@@ -160,13 +171,14 @@ class _Grower:
 def _squared_means(sums: NDArray) -> tuple[NDArray, NDArray]:
     """From sums of a slot's functions, the squared length of the mean direction and contrast."""
     squares = (sums[..., 1:] / sums[..., :1].clip(min=1)) ** 2
-    return squares[..., :_PROJECTED].sum(axis=-1), squares[..., _PROJECTED:].sum(axis=-1)
+    width = squares.shape[-1] // 2
+    return squares[..., :width].sum(axis=-1), squares[..., width:].sum(axis=-1)
 
 
-def _projected(functions: NDArray, random: Generator) -> NDArray:
-    """A few mixtures of the functions, whose squares have the same sum on average."""
+def _mixed(functions: NDArray, width: int, random: Generator) -> NDArray:
+    """So many mixtures of the functions, whose squares have the same sum on average."""
     count = functions.shape[1]
-    if count <= _PROJECTED:
-        return np.pad(functions, ((0, 0), (0, _PROJECTED - count)))
-    axes = np.linalg.qr(random.standard_normal((count, _PROJECTED)))[0]
-    return functions @ axes * np.sqrt(count / _PROJECTED)
+    if count <= width:
+        return np.pad(functions, ((0, 0), (0, width - count)))
+    axes = np.linalg.qr(random.standard_normal((count, width)))[0]
+    return functions @ axes * np.sqrt(count / width)

@@ -18,8 +18,12 @@ from privsample_ppl.privacy.band import Band
 _PAIR_WEIGHT = 0.5  # of the mean error of two-way tables, beside that of single columns
 _UNSEEN_DEPENDENCE = 0.05  # χ²/n that a pair may have beyond what the estimate shows
 _RARE = 0.01  # A level with a smaller share counts for less in pairs.
-_PUBLIC_VARIANCE = 0.1  # of the logarithm of a share around the public one, at least
+# Those of the logarithm of a share: around an equal one, and at least around the public one.
+_FLAT_VARIANCE, _PUBLIC_VARIANCE = 2.0, 0.1
+_NUMBER_WEIGHT = 1.3  # of a mean in standard deviations, and of all quantiles, beside a share
+_FAR_TAIL = 0.002
 _NUMBER_SIZE = 5**0.5  # In a two-way table, a number counts as five equal bins.
+_TRUST = 0.7  # in the dependence that the rows show, which keeps a regression on them stable
 _STATES_PER_REFRESH = 32  # A column with more states has its weights computed less often.
 
 
@@ -47,8 +51,10 @@ class ColumnAim:
     def of_number(cls, shares: NDArray, values: NDArray) -> "ColumnAim":
         """The quantiles and mean of a number with these typical values, and the share of blanks."""
         own = shares[:-1] / shares[:-1].sum()
-        steps = np.tri(len(own), k=-1)[:, :-1] * (own[:-1] + own[1:])
-        centred = values - own @ values
+        steps = np.tri(len(own), k=-1)[:, :-1] * (own[:-1] + own[1:]) / 2
+        # No question can resolve what lies further out, so that must not drown the rest.
+        ends = values[np.cumsum(own)[:-1].searchsorted([_FAR_TAIL, 1 - _FAR_TAIL])]
+        centred = values.clip(*ends) - own @ values.clip(*ends)
         standard = centred / max(np.sqrt(own @ centred**2), 1e-100)
         scores = ndtri((np.cumsum(own) - own / 2).clip(1e-3, 1 - 1e-3))
 
@@ -57,7 +63,7 @@ class ColumnAim:
             return np.c_[known, scale * (np.eye(len(shares))[-1] - shares[-1])]
 
         return cls(
-            with_blank(np.c_[steps, standard], 1),
+            with_blank(_NUMBER_WEIGHT * np.c_[steps, standard], 1),
             with_blank(np.c_[scores, scores**2 / 3], (shares[-1] + _RARE) ** -0.5),
             _NUMBER_SIZE,
         )
@@ -70,12 +76,14 @@ def leaf_weights(masses: NDArray, band: Band) -> NDArray:
 
 
 def _prior_variance(shares: NDArray, public: NDArray) -> float:
-    """That of the logarithms of a column's shares: 1, unless its public states prove nearer."""
+    """That of the logarithms of a column's shares. It is less if its public states prove near."""
     if not len(public):
-        return 1.0
+        return _FLAT_VARIANCE
     others = np.bincount(public, minlength=len(shares)) / len(public)
     gaps = np.log((shares + _RARE) / (others + _RARE))
-    return min(1.0, _PUBLIC_VARIANCE + shares @ gaps**2 / max(1 - shares @ shares, _RARE))
+    return min(
+        _FLAT_VARIANCE, _PUBLIC_VARIANCE + shares @ gaps**2 / max(1 - shares @ shares, _RARE)
+    )
 
 
 class Information:
@@ -117,14 +125,27 @@ class Information:
                 for own, aim in zip(self.shares, self.aims, strict=True)
             ]
         ).clip(min=0.1)
-        self._pair_precisions = np.outer(self._freedom, self._freedom) / self._dependence()
+        together = self._shares_of_pairs()
+        self._pair_precisions = np.outer(self._freedom, self._freedom) / self._dependence(together)
+        self._own_parts = self._unmixing(together)
         self._directions: dict[int, NDArray] = {}
         self._waits = np.zeros(len(num_states), int)
         self.worth = np.zeros(len(num_states))
 
     def add(self, leaves: NDArray, band: Band, num_answers: float) -> None:
         """Count so many answers, spread evenly over trees that put the rows in these leaves."""
-        size, width = round(1 / band.alpha), self._ends[-1]
+        masses, own_shifts = self.own_shifts(leaves, round(1 / band.alpha))
+        weights = leaf_weights(masses[:, None], band) * num_answers / leaves.shape[1]
+        resolved = np.empty((len(masses), len(self.aims)))
+        for column, shifts in enumerate(own_shifts):
+            self._precisions[column] += shifts.T @ (weights * shifts)
+            resolved[:, column] = ((shifts @ self.aims[column].contrasts) ** 2).sum(axis=1)
+        resolved /= self._freedom
+        self._pair_precisions += resolved.T @ (weights * resolved)
+
+    def own_shifts(self, leaves: NDArray, size: int) -> tuple[NDArray, list[NDArray]]:
+        """The mass of each leaf of some trees, and how it shifts each column's shares by itself."""
+        width = self._ends[-1]
         counts = np.vstack(
             [
                 np.bincount((own[:, None] * width + self._indices).ravel(), minlength=size * width)
@@ -134,14 +155,9 @@ class Information:
             ]
         )
         held = counts[:, : self._ends[1]].sum(axis=1, keepdims=True)
-        weights = leaf_weights(held / len(leaves), band) * num_answers / leaves.shape[1]
-        resolved = np.empty((len(counts), len(self.aims)))
-        for column, own in enumerate(np.split(counts, self._ends[1:-1], axis=1)):
-            shifts = own / held.clip(min=1) - self.shares[column]
-            self._precisions[column] += shifts.T @ (weights * shifts)
-            resolved[:, column] = ((shifts @ self.aims[column].contrasts) ** 2).sum(axis=1)
-        resolved /= self._freedom
-        self._pair_precisions += resolved.T @ (weights * resolved)
+        plain = counts / held.clip(min=1) - np.concatenate(self.shares, dtype=np.float32)
+        shifts = np.split((held > 0) * plain @ self._own_parts, self._ends[1:-1], axis=1)
+        return held[:, 0] / len(leaves), shifts
 
     def refresh(self, columns: Sequence[int]) -> None:
         """Compute anew the `directions` and the `worth` of these columns."""
@@ -178,16 +194,32 @@ class Information:
         responses = np.linalg.solve(self._precisions[column], slopes)
         return responses, (responses * slopes).sum(axis=0).clip(min=0)
 
-    def _dependence(self) -> NDArray:
-        """For each pair of columns, the χ²/n that it is expected to have."""
+    def _shares_of_pairs(self) -> NDArray:
+        """For each two states, the share of the rows that have both."""
         count, width = self.states.shape
         starts = np.arange(0, count * width + 1, width)
         ones = csr_array(
             (np.ones(count * width), self._indices.ravel(), starts), (count, self._ends[-1])
         )
+        return (ones.T @ ones).toarray() / count
+
+    def _unmixing(self, together: NDArray) -> NDArray:
+        """A matrix that leaves, of the shift in each column's shares in a leaf, its own part.
+
+        A split on one column also shifts those that go with it, yet says nothing of their shares.
+        So the leaf is regressed on all columns' states at once.
+        """
+        shares = np.concatenate(self.shares)
+        owners = np.repeat(np.arange(len(self.shares)), np.diff(self._ends))
+        between = (together - np.outer(shares, shares)) * np.not_equal.outer(owners, owners)
+        trust = _TRUST * len(self.states) / (len(self.states) + len(shares))
+        return np.linalg.solve(np.diag(shares) + trust * between, np.diag(shares)).astype("f4")
+
+    def _dependence(self, together: NDArray) -> NDArray:
+        """For each pair of columns, the χ²/n that it is expected to have."""
         contrasts = block_diag([csr_array(aim.contrasts) for aim in self.aims], "csr")
-        squares = (contrasts.T @ ((ones.T @ ones).toarray() @ contrasts) / count) ** 2
+        squares = (contrasts.T @ (together @ contrasts)) ** 2
         firsts = np.cumsum([0, *(aim.contrasts.shape[1] for aim in self.aims)])[:-1]
         found = np.add.reduceat(np.add.reduceat(squares, firsts), firsts, axis=1)
-        by_chance = np.outer(self._freedom, self._freedom) / count
+        by_chance = np.outer(self._freedom, self._freedom) / len(self.states)
         return (found - by_chance).clip(min=0) + _UNSEEN_DEPENDENCE

@@ -16,6 +16,7 @@ from privsample_ppl.tables.model.columns.features import Feature
 _LEAF_COUNTS = np.unique(np.geomspace(2, 256, 40).round().astype(int)).tolist()
 _TREE_COUNTS = 64, 256  # the fewest and the most in a round
 _TREES_PER_UNKNOWN = 2.0  # in units of the splits that could just measure every share once
+_COUNTS_PER_UNKNOWN = 5.0  # Small trees need more, to tell apart the states that share a leaf.
 _NUMBER_UNKNOWNS = 6  # shares that a number counts as
 _GROWTH = 2.0  # of the number of answers, from the end of one round to the end of the next
 _MOST_ROUNDS = {"levels": 4, "numbers": 6}  # Numbers take a few more, to find their scale.
@@ -43,7 +44,8 @@ def best_leaves(budget: StudyBudget, round_size: int) -> tuple[int, float]:
 def num_trees(features: Sequence[Feature], num_leaves: int) -> int:
     """Enough trees for each share to be asked about in more than one way."""
     unknowns = sum(len(each.levels) - 1 if each.levels else _NUMBER_UNKNOWNS for each in features)
-    wanted = math.ceil(_TREES_PER_UNKNOWN * unknowns / math.log2(num_leaves))
+    each = max(_TREES_PER_UNKNOWN / math.log2(num_leaves), _COUNTS_PER_UNKNOWN / (num_leaves - 1))
+    wanted = math.ceil(each * unknowns)
     # Half of the limit is enough, and halves the work of each estimate.
     return min(int(np.clip(wanted, *_TREE_COUNTS)), MAX_CANDIDATES // 2 // num_leaves)
 
