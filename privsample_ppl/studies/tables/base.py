@@ -24,10 +24,11 @@ _FIRST_BLANKS = 0.03  # the share of a column that may be skipped, before any an
 _LEAST_BLANKS = 0.002
 _PUBLIC_SHARE = 0.6  # of a number's first law, where there are public cells
 _TAIL = 0.15  # the mass up to which the end of a law is a tail
-# Planning spreads this share of a tail's error over the whole range, up to the second number.
-_WARY_SHARE, _MOST_WARY = 0.15, 0.006
+# Planning puts so many errors of a tail into a longer one, up to the second number.
+_LONGER_TAIL, _MOST_LONGER = 1.0, 0.03
+_MOST_VAGUE = 0.006  # It spreads the error's square over the whole range, up to this.
 _BESIDE_SPIKE = 3.0  # errors of a tail, which planning puts close to a heavy spike
-_GUESSED_SPIKE = 0.05  # of a heavy bin, which planning puts on its roundest point
+_GUESSED_SPIKE = 0.03  # of a heavy bin, which planning puts on each of its roundest points
 
 
 @dataclass(frozen=True, eq=False)
@@ -107,9 +108,10 @@ class NumberStates:
         guesses = [
             (_GUESSED_SPIKE * mass, at) for mass, at in numbers.likely_spikes(self.edges, shares)
         ]
-        vague = min(_WARY_SHARE * error, _MOST_WARY), numbers.vague_law(self.lattice)
+        vague = min(error**2, _MOST_VAGUE), numbers.vague_law(self.lattice)
+        tails = numbers.longer_tails(self.lattice, law, min(_LONGER_TAIL * error, _MOST_LONGER))
         beside = numbers.beside_spikes(law, _BESIDE_SPIKE * error)
-        return numbers.mixture([(1, law), vague, *guesses, *beside])
+        return numbers.mixture([(1, law), vague, *tails, *guesses, *beside])
 
 
 class TableBase:

@@ -15,20 +15,23 @@ from numpy.typing import NDArray
 from scipy.special import ndtr
 
 from privsample_ppl.studies.tables.records import Knots
-from privsample_ppl.studies.tables.tails import LogNormalTail
+from privsample_ppl.studies.tables.tails import ParetoTail
 from privsample_ppl.tables.model.columns.features import Feature
 
 _DIGITS = 12  # of the lattice's largest point. A float then holds the halves between points.
 _DECADES = 3.5  # How much nearer to 0 than the range's end the cells may be, for the first round.
 _TAIL_CUTS = ndtr(-np.array([3.3, 2.9, 2.5, 2.15, 1.8]))
 _CUT_LEVELS = np.r_[_TAIL_CUTS, np.arange(1, 14) / 14, 1 - _TAIL_CUTS[::-1]]
+_REST_LEVELS = np.array([0.1, 0.3, 0.5, 0.7])
 _PEAK = 3.0  # A spike has so many times the mass of each point beside it.
 _MOST_SPIKES = 8
 _HEAVY_SPIKE = 0.5  # With more mass than this, a spike leaves few bins for the rest.
 _REPEATED = 0.02  # A value that this share of the public cells has may be a spike.
 _HEAVY_BIN = 0.15  # A bin with this mass, where 1/14 was expected, may hide a spike.
-_NOISE = 4.0  # standard errors. A tail with less mass is replaced, and a spike needs half as much.
+_GUESSES = 3  # of where it is
+_NOISE = 2.0  # standard errors. A tail with less mass is replaced, and a spike with less is merged.
 _TAIL_MASSES = 0.004, 0.15  # the least and the most of a law that such a tail has
+_TAIL_START, _TAIL_LENGTH = 0.05, 30  # A longer tail: the mass beyond its start, and its reach.
 _MOST_TAIL_SHARE = 0.35  # of what is left beside the spikes
 
 
@@ -128,7 +131,12 @@ def edges_for(lattice: NumberLattice, law: Knots) -> NDArray:
     start, end = lattice.first - 0.5, lattice.last + 0.5
     if end - start <= len(_CUT_LEVELS):
         return np.arange(start, end + 1)
-    inner, points = np.floor(quantiles(law, _CUT_LEVELS)) + 0.5, _spikes(law)[0]
+    levels, (points, sizes) = _CUT_LEVELS, _spikes(law)
+    for point, size in zip(points, sizes, strict=True):
+        if size > _HEAVY_SPIKE:  # Most quantiles lie on it, so the rest gets some of its own.
+            rest = _REST_LEVELS * (1 - size)
+            levels = np.r_[levels, rest + size * (rest > mass_below(law, point - 0.5))]
+    inner = np.floor(quantiles(law, levels)) + 0.5
     return np.unique(np.r_[start, inner, points - 0.5, points + 0.5, end].clip(start, end))
 
 
@@ -145,7 +153,7 @@ def closed_in(law: Knots, edges: NDArray, masses: NDArray, error: float) -> Knot
         error: The standard error of a tail's mass.
     """
     points, sizes = _spikes(_knots(edges, np.r_[0, np.cumsum(masses)]))
-    is_real = sizes > _NOISE * error / 2
+    is_real = sizes > _NOISE * error
     rest = np.where(np.isin(edges[:-1] + 0.5, points[is_real]), 0, masses) + 1e-9
     below = np.r_[0, np.cumsum(rest)] / rest.sum()
     # The outer bins are wide, and most of their mass lies at their inner ends.
@@ -164,9 +172,9 @@ def closed_in(law: Knots, edges: NDArray, masses: NDArray, error: float) -> Knot
 
 
 def likely_spikes(edges: NDArray, masses: NDArray) -> list[tuple[float, Knots]]:
-    """The mass and the roundest point of each bin that is much heavier than it should be."""
+    """The roundest points of each bin that is much heavier than it should be, and its mass."""
     heavy = np.flatnonzero((masses > _HEAVY_BIN) & (np.diff(edges) > 1))
-    return [(masses[at], spike(_roundest(edges[at], edges[at + 1]))) for at in heavy]
+    return [(masses[at], spike(each)) for at in heavy for each in _roundest(*edges[at : at + 2])]
 
 
 def beside_spikes(law: Knots, most: float) -> list[tuple[float, Knots]]:
@@ -192,18 +200,41 @@ def beside_spikes(law: Knots, most: float) -> list[tuple[float, Knots]]:
     return parts
 
 
+def longer_tails(lattice: NumberLattice, law: Knots, mass: float) -> list[tuple[float, Knots]]:
+    """This mass on each side of a law, thinning out as the square of the distance from its median.
+
+    Bins at the quantiles of the sum then grow in even ratios, past where the law itself ends.
+    """
+    low, median, high = quantiles(law, np.array([_TAIL_START, 0.5, 1 - _TAIL_START]))
+    parts = []
+    for start, end in ((low, lattice.first - 0.5), (high, lattice.last + 0.5)):
+        near, far = max(abs(start - median), 1), abs(end - median)
+        if near < far:
+            distances = np.geomspace(near, min(far, _TAIL_LENGTH * near), 12)
+            side = math.copysign(1, end - median)
+            parts.append((mass, _knots(median + side * distances, -side * (near / distances) ** 2)))
+    return parts
+
+
 def _with_smooth_tails(law: Knots, edges: NDArray, share: float, error: float) -> Knots:
-    """The law, with this share at each end replaced by a tail that is fitted to its bins."""
-    low, median, high = quantiles(law, np.array([share, 0.5, 1 - share]))
-    inside = np.r_[low, law.points[(low < law.points) & (law.points < high)], high]
-    parts = [(1 - 2 * share, _knots(inside, mass_below(law, inside)))]
-    for side, start in ((-1, low), (1, high)):
+    """The law, with this share at each end replaced by a tail that is fitted to its bins.
+
+    Mass far beyond that tail is likely noise, and up to as much again of it is replaced too.
+    """
+    median, parts, ends = float(quantiles(law, np.array(0.5))), [], []
+    for side in (-1, 1):
         distances = np.unique(np.r_[0, side * (edges - median)].clip(min=0))
         beyond = 0.5 - np.abs(mass_below(law, median + side * distances) - 0.5)
-        tail = LogNormalTail.fitted(distances, beyond, error)
-        distances, beyond = tail.knots(abs(start - median), distances[-1])
-        parts.append((share, _knots(median + side * distances, -side * beyond)))
-    return mixture(parts)
+        tail = ParetoTail.fitted(distances, beyond, error)
+        stray = np.interp(2 * tail.reach(share / 2), distances, beyond)
+        own = min(share + min(stray, share), _MOST_TAIL_SHARE)
+        ends.append(float(quantiles(law, np.array(0.5 + side * (0.5 - own)))))
+        distances, beyond = tail.knots(abs(ends[-1] - median), distances[-1])
+        parts.append((own, _knots(median + side * distances, -side * beyond)))
+    inside = np.r_[ends, law.points[(ends[0] < law.points) & (law.points < ends[1])]]
+    return mixture(
+        [*parts, (1 - parts[0][0] - parts[1][0], _knots(inside, mass_below(law, inside)))]
+    )
 
 
 def _spikes(law: Knots) -> tuple[NDArray, NDArray]:
@@ -215,11 +246,14 @@ def _spikes(law: Knots) -> tuple[NDArray, NDArray]:
     return points[heaviest], masses[heaviest]
 
 
-def _roundest(low: float, high: float) -> int:
-    """The whole number between these two that ends in the most zeros, or else in a 5."""
-    sizes = (digit * 10**power for power in range(_DIGITS + 1, -1, -1) for digit in (5, 1))
-    middle = (low + high) / 2
-    return next(point for size in sizes if low < (point := round(middle / size) * size) < high)
+def _roundest(low: float, high: float) -> list[int]:
+    """A few whole numbers between these two: those that end in the most zeros, or else in a 5."""
+    found: dict[int, None] = {}
+    for size in (digit * 10**power for power in range(_DIGITS + 1, -1, -1) for digit in (5, 1)):
+        found |= dict.fromkeys(range(math.ceil(low / size) * size, math.ceil(high), size))
+        if len(found) >= _GUESSES:
+            break
+    return list(found)[:_GUESSES]
 
 
 def _knots(points: Iterable[float], below: Iterable[float]) -> Knots:

@@ -1,23 +1,27 @@
 """A smooth tail for a number, where answers are too noisy to show the real one.
 
-It is log-normal: the point with the normal score z lies at median + scale·(exp(bend·z) − 1)/bend.
+It has the generalised Pareto law, to which the tails of nearly all laws tend (Pickands, 1975). The
+share (1 + bend·distance/scale)^(−1/bend) of it lies beyond a distance. A bend of −1 makes it
+uniform, one near 0 exponential, and a larger one a power law.
 """
 
 from typing import NamedTuple, Self
 
 import numpy as np
 from numpy.typing import NDArray
-from scipy.special import ndtr
 
-_BENDS = np.linspace(0.1, 1.4, 27)[:, None, None]  # from nearly normal to heavier than incomes
-_USUAL_BEND, _BEND_SPREAD = 0.6, 0.4
-_SCALES = np.geomspace(1 / 4, 4, 41)[:, None]  # times the distance at the score 1
+_BENDS = np.linspace(-0.99, 0.49, 38)[:, None, None]  # From a half on, the variance is infinite.
+_USUAL_BEND, _BEND_SPREAD = 0.15, 0.35
+_SCALES = np.geomspace(1 / 4, 4, 41)[:, None]  # times the distance with a sixth of the mass beyond
 _BODY = 0.35  # Bins with more than this mass beyond them are not part of the fit.
 _NOISE_FLOOR = 0.03  # An empty bin is as uncertain as one of this mass would be without noise.
-_SCORES = np.linspace(0, 3.5, 29)  # of the knots, beyond the score at which the tail begins
+# Answers cannot show that a law ends abruptly, so its tail has at least this bend, and at least
+# this length for each unit of its distance from the median.
+_LEAST_BEND, _LEAST_LENGTH = -0.15, 0.05
+_LEVELS = np.geomspace(1, 3e-3, 25)  # the share of a tail beyond each of its knots
 
 
-class LogNormalTail(NamedTuple):
+class ParetoTail(NamedTuple):
     """The law of the distance from the median, on one side of it."""
 
     scale: float
@@ -32,19 +36,26 @@ class LogNormalTail(NamedTuple):
             beyond: The mass beyond each edge, from a half down to 0.
             error: The standard error of a mass of about a tenth.
         """
-        scales = _SCALES * np.interp(-ndtr(-1), -beyond, distances)
-        expected = -np.diff(ndtr(-np.log1p(_BENDS * distances / scales) / _BENDS))
+        scales = _SCALES * np.interp(-1 / 6, -beyond, distances)
+        expected = -np.diff((1 + _BENDS * distances / scales).clip(min=0) ** (-1 / _BENDS)) / 2
         variances = error**2 * (expected + _NOISE_FLOOR) / (0.1 + _NOISE_FLOOR)
         misfits = (expected + np.diff(beyond)) ** 2 / variances
-        losses = misfits[..., beyond[1:] < _BODY].sum(axis=-1)
+        # The last bin is the rest of the range. A cluster in it must not pull on the tail.
+        is_fitted = (beyond[1:] < _BODY) & (distances[1:] < distances[-1])
+        losses = misfits[..., is_fitted if is_fitted.any() else slice(None)].sum(axis=-1)
         losses += ((_BENDS[..., 0] - _USUAL_BEND) / _BEND_SPREAD) ** 2
         bend, scale = np.unravel_index(losses.argmin(), losses.shape)
         return cls(scales[scale].item(), _BENDS[bend].item())
 
+    def reach(self, share: float) -> float:
+        """The distance beyond which this share of the whole law lies."""
+        return self.scale * ((2 * share) ** -self.bend - 1) / self.bend
+
     def knots(self, start: float, end: float) -> tuple[NDArray, NDArray]:
         """Distances from `start` up to `end`, and the mass beyond each, up to a factor."""
-        scores = np.log1p(self.bend * start / self.scale) / self.bend + _SCORES
-        distances = self.scale * np.expm1(self.bend * scores) / self.bend
+        mean_excess = (self.scale + self.bend * start) / (1 - self.bend)
+        bend = max(self.bend, _LEAST_BEND)
+        scale = max(mean_excess, _LEAST_LENGTH * start) * (1 - bend)
+        distances = start + scale * (_LEVELS**-bend - 1) / bend
         kept = np.r_[start, distances[1:][distances[1:] < end], end]
-        # A start far beyond this law is a cluster of its own, which needs a tail of some length.
-        return kept, np.interp(kept, distances, ndtr(-min(scores[0], 3) - _SCORES))
+        return kept, np.interp(kept, distances, _LEVELS)

@@ -7,6 +7,7 @@ from scipy import stats
 from privsample_ppl.studies.tables import numbers
 from privsample_ppl.studies.tables.base import NumberStates
 from privsample_ppl.studies.tables.numbers import NumberLattice
+from privsample_ppl.studies.tables.tails import ParetoTail
 from privsample_ppl.tables.model.columns.features import Feature
 
 LEVELS = (np.arange(20_000) + 0.5) / 20_000
@@ -32,6 +33,14 @@ def test_a_range_that_is_far_too_wide_does_no_harm(law):
     assert abs(found.mean() - law.mean()) < 0.02 * law.std()
     assert abs(np.median(found) - law.median()) < 0.02 * law.std()
     assert found.std() == pytest.approx(law.std(), rel=0.15)
+
+
+@pytest.mark.parametrize("bend", [-0.5, 0.0, 0.4])
+def test_a_tail_is_continued_from_the_body(bend):
+    law = stats.genpareto(bend, scale=7)
+    distances = np.r_[law.ppf([0, 0.2, 0.4, 0.6, 0.7, 0.8, 0.9]), 1e4]
+    tail = ParetoTail.fitted(distances, law.sf(distances) / 2, error=0.001)
+    assert tail.reach(0.005) == pytest.approx(law.isf(0.01), rel=0.15)
 
 
 def test_noise_does_not_reach_the_mean_of_a_count_that_is_mostly_zero():
