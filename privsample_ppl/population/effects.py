@@ -10,12 +10,14 @@ from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
+from scipy.special import softmax
 
 from privsample_ppl.population.margins import SPIKE, Margin
 
 _MAX_STEPS = 14  # of one number's shape
 _ALL_STEPS = 400  # of all numbers' shapes together
 _MAX_SHAPED = 200  # With more numbers than this, each has a shift alone.
+_NEWTON_STEPS = 4
 _MAX_SPIKES = 12  # of one number
 _LARGE_SPIKE = 0.15  # A spike with this share of the rows may go with other columns in its own way.
 
@@ -66,6 +68,23 @@ class Effects:
     def factor_values(self, states: NDArray) -> NDArray:
         """The same for the factors alone."""
         return _looked_up(self.factor_tables, states)
+
+    def weights_for(self, states: NDArray, guess: NDArray, variances: NDArray) -> NDArray:
+        """The effects' weights that give independent columns the shares of these rows.
+
+        Where the rows are too few to tell, a weight stays within its variance of the guess.
+        """
+        weights = guess.copy()
+        for column, (margin, table) in enumerate(zip(self.margins, self.tables, strict=True)):
+            own, counts = self.owners == column, np.bincount(states[:, column], None, len(table))
+            for _ in range(_NEWTON_STEPS):
+                shares = softmax(np.log(np.maximum(margin.masses, 1e-30)) + table @ weights[own])
+                centred, expected = table - shares @ table, len(states) * shares
+                slope = (counts - expected) @ centred - (weights - guess)[own] / variances[own]
+                # The larger count keeps a step from overshooting.
+                curvature = centred.T * np.maximum(counts, expected) @ centred
+                weights[own] += np.linalg.solve(curvature + np.diag(1 / variances[own]), slope)
+        return weights
 
 
 def _looked_up(tables: Sequence[NDArray], states: NDArray) -> NDArray:

@@ -117,7 +117,8 @@ class Estimate:
 
     def correlation(self, first: Quantity, second: Quantity, level: float = 0.9) -> Interval:
         """Pearson's correlation of two quantities, or NaN for columns that never meet in a row."""
-        found = statistics.correlation(self._weights, self._values(first), self._values(second))
+        one, other = self._values(first), self._values(second)
+        found = statistics.correlation(self._weights, one, other, self._space.margins is not None)
         names = [each.name for each in self._space.columns]
         pair = tuple(sorted(names.index(each) for each in (first, second) if isinstance(each, str)))
         if pair in self._space.unseen_pairs:
@@ -210,7 +211,9 @@ class Estimate:
         ]
 
     def _mean(self, quantity: Quantity) -> Statistic:
-        return statistics.mean(self._weights, self._values(quantity), self._space.unseen)
+        values, names = self._values(quantity), [each.name for each in self._space.columns]
+        column = None if callable(quantity) else names.index(quantity)
+        return statistics.mean(self._weights, values, self._space.unseen(column))
 
     def __repr__(self) -> str:
         return f"Estimate(num_releases={self.num_releases}, doubts={len(self.doubts)})"

@@ -20,6 +20,8 @@ from privsample_ppl.population.uncertainty import Errors, errors_of_fit
 _FEW_ROWS, _ROWS, _MOST_ROWS = 2**12, 2**13, 2**15
 _FEW_PAIRS, _PAIRS = 200, 900  # products among the terms
 _MAX_STAGES = 8  # of one size
+# A scale of products above the first has not settled while a stage multiplies it by the second.
+_LARGE_SCALE, _GROWING = 4.0, 1.2
 _MANY_ANSWERS = 100_000  # More answers than this get no more rows, and so cost no more.
 
 
@@ -63,15 +65,16 @@ def fit_population(
     if space.margins is None:
         search.settle(_ROWS, _FEW_PAIRS)
     else:
-        search.settle(_FEW_ROWS, 0)
+        search.settle(_FEW_ROWS, 0, max_stages=3)
         report("fitting pairs")
-        search.settle(_ROWS, _PAIRS)
+        search.settle(search.rows_needed(_FEW_ROWS, _ROWS), _PAIRS)
     if is_rough:
         return search.fit(None)
     report("last fit")
-    search.settle(search.rows_needed(), _PAIRS, max_stages=2)
-    if not search.terms.public_clients:
-        search.move_levels_to_medians()
+    least = _ROWS
+    if space.margins is not None:  # A row for each answer, since every pair has the rows' noise.
+        least = int(np.clip(sum(np.sum(poll.counts) for poll in polls), _ROWS, _MOST_ROWS))
+    search.settle(search.rows_needed(least, _MOST_ROWS), _PAIRS, max_stages=2)
     report("intervals")
     parts = search.tilt, search.terms, search.prior, search.weighted
     return search.fit(errors_of_fit(*parts, search.linearised, num_samples))
@@ -93,28 +96,27 @@ class _Search:
         self._has_begun = False
 
     def settle(self, num_rows: int, num_pairs: int, max_stages: int = _MAX_STAGES) -> None:
-        """Run stages of one size, until one finds the mode within the reach of its rows."""
+        """Run stages of one size, until one finds the mode within the reach of its rows.
+
+        Close columns need large products, which the prior comes to allow over several stages.
+        """
         for _ in range(max_stages):
+            pair_scale = max(self.prior.pair_scale, _LARGE_SCALE)
             self._begin_stage(num_rows, num_pairs)
             self.linearised = self.tilt.linearised(self.theta)
             self._improve()
             if self.tilt.thinning(self.theta) < 1:
                 self._improve()
-            if self.tilt.thinning(self.theta) < 1:
+            is_growing = self.prior.pair_scale > _GROWING * pair_scale
+            if self.tilt.thinning(self.theta) < 1 and not is_growing:
                 return
 
-    def rows_needed(self) -> int:
+    def rows_needed(self, least: int, most: int) -> int:
         """So many rows that their noise is small beside that of the answers."""
         law = self.tilt.law
         answers = min(law.counts.sum(), _MANY_ANSWERS)
         wanted = answers * np.sqrt(law.sharpness(self.weighted.weights)) / 3
-        return int(np.clip(wanted // 2048 * 2048, _ROWS, _MOST_ROWS))
-
-    def move_levels_to_medians(self) -> None:
-        """Under the wide prior of a flat base, the mode overstates rare levels."""
-        is_level = self.terms.kinds == "level"
-        self.theta = self.tilt.median(self.theta, self.linearised, self.prior.variances, is_level)
-        self.weighted = self.weighted._replace(weights=self.tilt.weights(self.theta))
+        return int(np.clip(wanted // 2048 * 2048, least, most))
 
     def fit(self, errors: Errors | None) -> Fit:
         """The result so far."""
@@ -138,6 +140,10 @@ class _Search:
         new = new.with_pairs(num_pairs, np.maximum(guesses, held) ** 2)
         self.prior = self.prior.carried(old, new)
         self.theta = carried(self.theta, old, new, np.zeros(len(new)))
+        if self._is_flat and new.head_start is None:
+            # Steps are only linear, and rows are only a sample. The prior must see where they led.
+            own = slice(len(new.centres))
+            self.theta[own] = new.effects.weights_for(states, self.theta[own], new.variances[own])
         self.terms = new = new.balanced(states, self.theta, model) if self._is_flat else new
         # The rows were drawn with the products that are now dropped, whose part must be undone.
         logs = new.model(self.theta)(states) - model(states)

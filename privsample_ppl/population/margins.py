@@ -13,17 +13,19 @@ SPIKE = 0.02  # A single value with this share of the rows has a state of its ow
 
 @dataclass(frozen=True, eq=False)
 class Margin:
-    """The states of one column, and their chances before any answer is read.
+    """The states of one column, and the chances that an estimate starts from.
 
     Attributes:
         values: A typical cell of each state, ascending. A blank is NaN, and comes last.
         masses: The chance of each state, up to a factor.
         is_atom: Whether a state is a single value, such as a level or a spike, and not a bin.
+        is_fitted: Whether the masses were fitted to the very answers that are to be read.
     """
 
     values: NDArray
     masses: NDArray
     is_atom: NDArray
+    is_fitted: bool = False
 
     def scores(self) -> NDArray:
         """The standard normal quantile of each state's middle rank. A blank has 0."""

@@ -87,7 +87,9 @@ class WeightPrior:
             is_pair = terms.kinds == "pair"
             prior = WeightPrior(
                 scales=scales,
-                variances=averaged(variances * left) / averaged(left),
+                variances=np.maximum(
+                    averaged(variances * left) / averaged(left), terms.least_variances
+                ),
                 wavering=averaged((means - averaged(means)[:, None]) ** 2),
                 doubts=doubts,
                 pair_scale=float(np.median(scales[is_pair])) if is_pair.any() else 1.0,

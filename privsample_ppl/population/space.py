@@ -14,6 +14,7 @@ from privsample_ppl.clients.points.variables import Variable, flat, split
 from privsample_ppl.clients.reference import Reference, shares_of
 from privsample_ppl.population.kernel import Kernel
 from privsample_ppl.population.margins import Margin
+from privsample_ppl.population.statistics import Unseen
 
 
 @dataclass(frozen=True)
@@ -88,13 +89,12 @@ class Space(Reference):
         """Which columns are categories."""
         return np.array([column.is_nominal for column in self.columns])
 
-    @property
-    def unseen(self) -> float:
-        """The share of a population that lies beyond the largest of its public sample, on average.
+    def unseen(self, column: int | None) -> Unseen:
+        """What may lie beyond the rows' values in a column, or in any function of a row.
 
-        Margins span the declared range, and leave nothing beyond.
+        Around a reference, it is the mean share beyond the largest cell of a public sample.
         """
-        return 1 / (self.public_clients + 1) if self.margins is None else 0.0
+        return Unseen(1 / (self.public_clients + 1) if self.margins is None else 0.0)
 
     def draw(self, random: Generator, count: int) -> NDArray:
         """`count` values. A list's points are spread evenly by weight, with no use of `random`."""

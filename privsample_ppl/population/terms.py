@@ -26,7 +26,13 @@ _VARIANCES = {
     "head start": (0.25, 0.25),  # all that public rows say of single columns, or of pairs
 }
 _PARTNERS = 12  # In a wider table, each column is taken to depend on about so many others.
+# From a flat base, products are fitted under this much less variance than the intervals allow for.
+# Where the answers are weak, a mode would else string many of them into false chains.
+NARROWING = 3.0
 _BALANCE_RIDGE = 2.0  # rows. It keeps the regression off effects that hardly any row has.
+# The share of the drag between columns that is undone. To undo all of it between close columns
+# would put the weight on the few rows in which they differ.
+_UNMIXED = 0.8
 _MAX_AXES = 200
 _AXIS_RIDGE = 0.01  # Thinner axes than this show little but the width of the bins.
 
@@ -53,6 +59,7 @@ class Terms:
         public_clients: How many clients the base or the head start was learned from, or 0.
         head_start: A model of the public rows, which is added to a flat base.
         balance: For each product (across), the effects that are taken off it. See `balanced`.
+        unmixing: For each effect's term (across), the effects that it sums. See `balanced`.
         offset: Weights of the effects that belong to the base, and not to θ.
     """
 
@@ -64,6 +71,7 @@ class Terms:
     public_clients: int
     head_start: LogLinear | None = None
     balance: NDArray | None = None
+    unmixing: NDArray | None = None
     offset: NDArray | float = 0.0
 
     @classmethod
@@ -99,7 +107,8 @@ class Terms:
     def __call__(self, states: NDArray) -> NDArray:
         """The value of each term (across) in each row (down), in single precision."""
         effects = self.effects(states) - self.centres.astype(np.float32)[:, None]
-        fixed = [effects, self.sums.T.astype(np.float32) @ effects]
+        own = effects if self.unmixing is None else self.unmixing.T.astype(np.float32) @ effects
+        fixed = [own, self.sums.T.astype(np.float32) @ effects]
         if self.head_start is not None:
             mains = self.head_start.mains - self.sums[:, 0]
             logs = replace(self.head_start, mains=mains)(states)
@@ -117,7 +126,8 @@ class Terms:
     def model(self, theta: NDArray) -> LogLinear:
         """The model whose log-weights are the head start's plus terms·θ."""
         count, factors = len(self.centres), self.effects.factors
-        mains = theta[:count] + self.sums @ theta[count : sum(self.sums.shape)]
+        own = theta[:count] if self.unmixing is None else self.unmixing @ theta[:count]
+        mains = own + self.sums @ theta[count : sum(self.sums.shape)]
         pairs = self.as_matrix(theta[self.num_fixed :])
         mains[factors] -= pairs @ self.centres[factors]
         if self.balance is not None:
@@ -140,19 +150,27 @@ class Terms:
         return replace(self, centres=values.mean(axis=1), scatters=values.var(axis=1))
 
     def balanced(self, states: NDArray, theta: NDArray, model: LogLinear) -> "Terms":
-        """Terms whose products leave each column's own law as it is, near these rows of a model.
+        """Terms that change no other column's law than their own, near these rows of a model.
 
         A strong product would spread its columns out, and their effects would have to undo that,
-        against their prior. So each product is taken less its regression on the effects. The
-        offset is then set so that `theta` still gives the model, less any dropped products.
+        against their prior. So each product is taken less its regression on the effects.
+
+        An effect would likewise drag along the columns that go with its own. That suits public
+        rows, which are skewed in such ways. Without them, each effect is joined by those that undo
+        the drag, so that its weight speaks of its column's law alone.
+
+        The offset is then set so that `theta` still gives the model, less any dropped products.
         """
-        plain = replace(self, balance=None)
+        plain = replace(self, balance=None, unmixing=None)
         values = plain(states)
         effects = values[:, : len(self.centres)]
         moments = (effects.T @ values).astype(float)
         gram = moments[:, : len(self.centres)] + _BALANCE_RIDGE * np.eye(len(self.centres))
         balance = np.linalg.solve(gram, moments[:, self.num_fixed :])
-        terms = replace(self, balance=balance, offset=0.0)
+        within = gram * np.equal.outer(self.effects.owners, self.effects.owners)
+        mixing = _UNMIXED * gram + (1 - _UNMIXED) * within
+        unmixing = np.linalg.solve(mixing, within) if self.head_start is None else None
+        terms = replace(self, balance=balance, unmixing=unmixing, offset=0.0)
         own, factors = terms.model(theta), self.effects.factors
         offset = model.mains - own.mains
         offset[factors] += (model.pairs - own.pairs) @ self.centres[factors]
@@ -168,7 +186,7 @@ class Terms:
         pairs = np.argwhere(np.triu(self.pair_variances > 0))
         # Machines differ in the last digits, and must still agree when they tune a kernel.
         order = np.argsort(-np.log(sizes[tuple(pairs.T)] + 1e-30).round(2), kind="stable")
-        return replace(self, pairs=pairs[order[:count]], balance=None)
+        return replace(self, pairs=pairs[order[:count]], balance=None, unmixing=None)
 
     @cached_property
     def _pair_scatters(self) -> NDArray:
@@ -183,7 +201,7 @@ class Terms:
     def pair_variances(self) -> NDArray:
         """For each two factors, the default variance of their product's weight."""
         if not self.public_clients:
-            return flat_pair_variance(self.effects) * self._pair_shapes
+            return flat_pair_variance(self.effects) / NARROWING * self._pair_shapes
         # However many the pairs, together they change a row's weight by a factor of about e.
         variances = _VARIANCES["pair"][False] * self._pair_shapes
         return variances / max(1, (variances * self._pair_scatters).sum() / 2)
@@ -218,6 +236,20 @@ class Terms:
             noise = (kinds != "shape") * self._left_unknown(fixed, scatters)
             fixed = default_variances(kinds, is_flat=False) + noise
         return np.r_[fixed, self.pair_variances[tuple(self.pairs.T)]]
+
+    @cached_property
+    def least_variances(self) -> NDArray:
+        """The least that may be learned of each variance.
+
+        The answers agree with a margin that was fitted to them, however wrong both are. That is no
+        evidence that its effects are small.
+        """
+        least = np.zeros(len(self))
+        if not self.public_clients:
+            is_fitted = np.array([each.is_fitted for each in self.effects.margins])
+            own = np.flatnonzero(is_fitted[self.effects.owners])
+            least[own] = self.variances[own]
+        return least
 
     @cached_property
     def public_errors(self) -> NDArray:

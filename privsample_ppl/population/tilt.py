@@ -93,22 +93,3 @@ class Tilt:
         options = {"maxiter": _MAX_STEPS, "maxfun": 2 * _MAX_STEPS, "gtol": 0.02, "ftol": 0}
         found = optimize.minimize(loss, 0 * start, jac=True, method="L-BFGS-B", options=options)
         return start + factor @ found.x
-
-    def median(
-        self, mode: NDArray, linearised: Linearised, variances: NDArray, chosen: NDArray
-    ) -> NDArray:
-        """θ with the `chosen` weights moved from their posterior mode to about their median.
-
-        Answers can show that a level is rare, but not how rare. So the posterior of its weight has
-        a long left tail, and the mode lies too high. To third order the median lies further down
-        the slope of half the log-determinant of the posterior precision.
-        """
-        weights, factor = self.weights(mode), inverse_factor(linearised.information, variances)
-        covariance = factor[chosen] @ factor[chosen].T
-        units = self.law.totals / np.sqrt(self.law.expected(weights))
-        gains = self.law.backward(units[:, None] * (linearised.responses[:, chosen] @ covariance))
-        pulls = (linearised.moves[:, chosen] * (gains - weights @ gains)).sum(axis=1)
-        slope = (pulls - weights * pulls.sum()) @ self.values[:, chosen]
-        theta = mode.copy()
-        theta[chosen] -= np.clip(covariance @ slope, -1, 1)
-        return theta

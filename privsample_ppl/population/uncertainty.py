@@ -16,7 +16,7 @@ from scipy.special import softmax
 from privsample_ppl.population import omissions
 from privsample_ppl.population.bases import WeightedRows
 from privsample_ppl.population.priors import WeightPrior, inverse_factor
-from privsample_ppl.population.terms import Terms
+from privsample_ppl.population.terms import NARROWING, Terms
 from privsample_ppl.population.tilt import Linearised, Tilt
 
 NUM_DRAWS = 800
@@ -25,6 +25,7 @@ _SIMULATED = 200  # draws that are followed through the answers; each is used wi
 # The prior median of the variance that triples of columns add to the log-weights. It holds for a
 # flat base or 1,000 public clients, and is larger for fewer.
 _TRIPLES = 0.15
+_REPEATED_NOISE = 3.0  # times the prior variance, for a margin that was fitted to the answers
 
 
 @dataclass(frozen=True, eq=False)
@@ -118,7 +119,7 @@ def errors_of_fit(
         own = responses[:, terms.is_main] * (law.rounds == round)[:, None]
         scores = _departures(own, responses, factor, residuals, missed.in_counts)
         np.maximum.at(drifts, terms.columns[terms.is_main, 0], scores / np.sqrt(num_samples))
-    return Errors(draws, float(misfit), _unresolved(terms, tilt, linearised), drifts)
+    return Errors(draws, float(misfit), _unresolved(terms, weighted.states, linearised), drifts)
 
 
 def _variance_of_triples(typical: float, unexplained: float, unit: float, noise: float) -> float:
@@ -142,13 +143,29 @@ def _errors_of_theta(
     # A weight that wavers takes the others along, as their posterior regression on it says.
     wavering = prior.wavering / np.diag(covariance) ** 2
     # A weight that the answers cannot see may be larger than its prior says: as large as the public
-    # rows' own error, or else as its scale's posterior mean. Shrinking it is then a further error.
-    larger = (
-        terms.public_errors if terms.public_clients else prior.variances * np.exp(prior.doubts / 2)
-    )
+    # rows' own error. Shrinking it is then a further error.
+    larger = terms.public_errors
+    if not terms.public_clients:
+        larger = _larger_variances(terms, prior, np.diag(covariance))
     shrinking = np.maximum(larger - prior.variances, 0) / prior.variances**2
     plain, further = random.standard_normal((2, len(factor), NUM_DRAWS))
     return factor @ plain + covariance @ (np.sqrt(wavering + shrinking)[:, None] * further)
+
+
+def _larger_variances(terms: Terms, prior: WeightPrior, posterior: NDArray) -> NDArray:
+    """How large the weights may be where no public rows speak of them, given their variances.
+
+    A scale is only estimated, so its posterior mean is the least to allow for. A product may be as
+    large as products usually are, whose scale starts out too small on purpose. And a margin that
+    was fitted to the answers repeats their noise.
+    """
+    is_pair, measured = terms.kinds == "pair", (1 - posterior / prior.variances).clip(min=0)
+    # The posterior variance of that scale's log, which is 1 before any answer.
+    doubt = 1 / (1 + is_pair @ measured**1.5 / 2)
+    scale = prior.pair_scale * np.exp(doubt / 2) * NARROWING**doubt
+    products = is_pair * scale * terms.variances
+    margins = _REPEATED_NOISE * terms.least_variances
+    return np.maximum(prior.variances * np.exp(prior.doubts / 2), products + margins)
 
 
 def _departures(
@@ -162,7 +179,8 @@ def _departures(
     return np.abs(residuals @ own) / np.sqrt(variances + 1e-12)
 
 
-def _unresolved(terms: Terms, tilt: Tilt, linearised: Linearised) -> float:
-    means = (linearised.moves.T @ tilt.values[:, terms.is_main]).astype(float)
+def _unresolved(terms: Terms, states: NDArray, linearised: Linearised) -> float:
+    mains = terms.effects(states)[terms.is_main[: len(terms.centres)]]
+    means = (mains @ linearised.moves).T.astype(float)
     left = ((means.T @ inverse_factor(linearised.information, terms.variances)) ** 2).sum()
     return float(left / max((terms.variances @ means**2).sum(), 1e-300))

@@ -173,6 +173,26 @@ def test_the_terms_and_their_model_give_the_same_weights(terms):
     assert np.ptp(balanced(ROWS) @ theta - balanced.model(2 * theta)(ROWS) + model(ROWS)) < 1e-4
 
 
+def test_a_columns_effect_hardly_drags_its_partner_along(terms):
+    states = ROWS[np.random.default_rng(0).choice(len(ROWS), 4000, p=TRUTH)]
+    plain, theta = terms.recentred(states), np.zeros(len(terms))
+    balanced = plain.balanced(states, theta, plain.model(theta))
+    # How the shares of a = 0 and of b = 0 move with the weight of the level a = 0.
+    before, after = (
+        np.cov(t(states)[:, 0], states[:, :2].T == 0)[0, 1:] for t in (plain, balanced)
+    )
+    assert after[1] / after[0] < 0.4 * before[1] / before[0]
+
+
+def test_weights_are_found_for_the_shares_of_some_rows(terms):
+    effects, random = terms.effects, np.random.default_rng(0)
+    states, count = ROWS[random.choice(len(ROWS), 4000, p=TRUTH)], len(effects.owners)
+    weights = effects.weights_for(states, np.zeros(count), np.ones(count))
+    for column, table in enumerate(effects.tables):
+        shares = softmax(table @ weights[effects.owners == column])
+        assert shares == pytest.approx(np.bincount(states[:, column]) / 4000, abs=0.005)
+
+
 def test_gibbs_sweeps_reach_the_models_law_and_not_another(terms):
     random = np.random.default_rng(0)
     model = terms.model(0.5 * random.normal(size=len(terms)))

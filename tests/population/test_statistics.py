@@ -47,9 +47,30 @@ def test_a_constant_has_no_error_and_no_correlation():
 def test_the_allowance_beyond_a_samples_range_is_near_what_lies_there():
     cells = RANDOM.lognormal(size=len(X))
     end = np.quantile(cells, 0.99)
-    found = statistics.mean(WEIGHTS, np.minimum(cells, end), unseen=0.01)
+    found = statistics.mean(WEIGHTS, np.minimum(cells, end), statistics.Unseen(0.01))
     assert 0.5 < found.beyond[1] / np.maximum(cells - end, 0).mean() < 3
     assert found.beyond[0] < found.beyond[1] / 50
     counts = RANDOM.poisson(1, len(X)) * 1.0
-    assert statistics.mean(WEIGHTS, counts, unseen=0.01).beyond[0] == 0
-    assert statistics.spread(WEIGHTS, counts, unseen=0.01).beyond[1] > 0
+    assert statistics.mean(WEIGHTS, counts, statistics.Unseen(0.01)).beyond[0] == 0
+    assert statistics.spread(WEIGHTS, counts, statistics.Unseen(0.01)).beyond[1] > 0
+
+
+def test_a_wider_declared_range_leaves_more_room_beyond_the_values():
+    cells = RANDOM.uniform(size=len(X))
+    tight, wide, wider = (
+        statistics.spread(WEIGHTS, cells, statistics.Unseen(0.002, (0, high))).beyond[1]
+        for high in (1, 10, 1000)
+    )
+    assert 0 <= tight < 1e-3 < wide < wider / 5
+
+
+def test_loose_tails_widen_a_correlation_away_from_zero_as_far_as_they_matter():
+    one, noise = RANDOM.normal(size=(2, len(X)))
+    other = (one + noise) / np.sqrt(2)
+
+    def beyond(first, second):
+        return statistics.correlation(WEIGHTS, first, second, has_loose_tails=True).beyond
+
+    light, heavy = beyond(one, other), beyond(np.exp(one), -np.exp(other))
+    assert light[0] == heavy[1] == 0 < 4 * light[1] < heavy[0]
+    assert beyond(1.0 * (one > 2), other) == (0, 0)

@@ -14,6 +14,7 @@ from privsample_ppl.population.kernel import ReleaseLaw
 from privsample_ppl.population.margins import Margin
 from privsample_ppl.population.polls import Poll
 from privsample_ppl.population.space import Space
+from privsample_ppl.population.statistics import Unseen
 from privsample_ppl.privacy.band import Band
 from privsample_ppl.studies.formats import RoundState
 from privsample_ppl.studies.questions import band_of
@@ -25,7 +26,13 @@ from privsample_ppl.tables.model.rows.space import reported_columns
 
 
 class StudySpace(Space):
-    """Rows that start from a base, and from any public rows. It has no reference."""
+    """Rows that start from a base, and from any public rows. It has no reference.
+
+    Attributes:
+        faintest: A share that is too small for the answers to show.
+    """
+
+    faintest = 0.0
 
     def __init__(self, base: TableBase, public: NDArray) -> None:
         self.base, codebook = base, base.codebook
@@ -35,6 +42,13 @@ class StudySpace(Space):
             is_known = ~np.isnan(public) | (codebook.asked(public) & codebook.may_skip)
             self.public_rows = public
             self.public_states = np.where(is_known, states_of(public, base.cuts), -1)
+
+    def unseen(self, column: int | None) -> Unseen:
+        if column is None:
+            return Unseen(self.faintest)
+        feature = self.base.codebook.features[column]
+        low, high = self.columns[column].reported(np.array([feature.low, feature.high]))
+        return Unseen(self.faintest, (low, high))
 
     def cells(self, states: NDArray, random: Generator) -> NDArray:
         return self.base.cells(states, random)
@@ -47,10 +61,11 @@ class StudySpace(Space):
 
     def _margin(self, index: int) -> Margin:
         column = self.base.columns[index]
+        is_fitted = column.law is not None
         if not self.base.blanks[index]:
-            return Margin(column.values, column.masses, column.is_single)
+            return Margin(column.values, column.masses, column.is_single, is_fitted)
         values, is_single = np.r_[column.values, np.nan], np.r_[column.is_single, True]
-        return Margin(values, self.base.masses(index), is_single)
+        return Margin(values, self.base.masses(index), is_single, is_fitted)
 
 
 @dataclass(frozen=True, eq=False)

@@ -22,6 +22,7 @@ from privsample_ppl.tables.model.columns.codebook import Codebook
 
 _ROWS = 3000  # that trees are grown on, at least
 _ROWS_PER_LEAF = 24
+_FAINT_SHARES = 2.5e-4, 0.02  # The first is half of a number's last bin, whose shape is a guess.
 _SELDOM = 0.2  # of the rows that would hold both of two columns by chance
 # The shares of cells that are drawn from the base, so that trees allow for a wrong estimate.
 _STRAY_CELLS, _FIRST_STRAY_CELLS = 0.03, 0.15
@@ -51,8 +52,18 @@ def space_to_estimate(rounds: Sequence[RoundState]) -> StudySpace:
     fit = fit_population(space, polls_of(rounds), is_rough=True)
     base = _closed_in(space.base, fit, rounds, is_wary=False)
     space = StudySpace(base, rounds[0].notes.start.public)
-    space.unseen_pairs = _seldom_together(fit)
+    space.unseen_pairs, space.faintest = _seldom_together(fit), _faintest(rounds)
     return space
+
+
+def _faintest(rounds: Sequence[RoundState]) -> float:
+    """Half the standard error of a rare state's share, if every tree had a shortcut for it."""
+    bands = (band_of(state.round.questions[0]) for state in rounds)
+    information = sum(
+        state.num_answers * (1 - band.lower) ** 2 / band.alpha
+        for state, band in zip(rounds, bands, strict=True)
+    )
+    return float(np.clip(0.5 / np.sqrt(information + 1), *_FAINT_SHARES))
 
 
 def _seldom_together(fit: Fit) -> frozenset[tuple[int, int]]:
