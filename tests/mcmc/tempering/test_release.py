@@ -208,7 +208,7 @@ def test_a_batch_of_posteriors_compiles_once_and_each_keeps_its_data():
 
 @pytest.mark.slow
 def test_slice_moves_that_fall_far_short_warn_and_name_nuts():
-    """The benchmark measures a loss of 27 nats here. Good runs in this file are silent."""
+    """The benchmark measures a loss of over 20 nats here. Good runs in this file are silent."""
     universe = ps.Neighborhood(dist.Normal(np.zeros(1000)).to_event(1))
     far = dist.Normal(np.full(1000, 20 / 1000**0.5)).to_event(1)
     with pytest.warns(ps.ClientWarning, match='mixed too slowly.*method="nuts"'):
