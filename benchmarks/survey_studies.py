@@ -25,6 +25,7 @@ from benchmarks.timing import duration, header, in_new_process, peak_gigabytes, 
 
 KINDS = ("share", "mean", "sd", "quantile", "correlation")
 WIDTH = 10  # A declared range is so many times the true one.
+STUDIED_NUMBERS = 64  # columns of all studies of one table together
 
 
 def schema_of(rows: pd.DataFrame, is_centred: bool = False) -> ps.tables.Schema:
@@ -70,7 +71,9 @@ def covered(estimates: Sequence[Any], truth: pd.DataFrame) -> list[str]:
 
 
 def doubted(estimates: Sequence[Any]) -> str:
-    return f"{sum(bool(each.doubts) for each in estimates)} of {len(estimates)}"
+    """How many estimates have a doubt, and how those doubts begin."""
+    starts = {" ".join(doubt.split()[:5]) for each in estimates for doubt in each.doubts}
+    return f"{sum(bool(each.doubts) for each in estimates)} of {len(estimates)} {'; '.join(starts)}"
 
 
 def errors_on(score: Scorer, estimates: Sequence[Any]) -> str:
@@ -147,7 +150,7 @@ def compare_on_numbers(everyone: pd.DataFrame) -> None:
     def written(pair: np.ndarray) -> list[str]:
         return [f"{each:.3f}" for each in pair]
 
-    samples = [drawn(everyone, 10_000, seed) for seed in range(REPEATS)]
+    samples = [drawn(everyone, 10_000, seed) for seed in range(STUDIED_NUMBERS // len(names))]
     header("method", "means", "medians", "doubts", *KINDS[1:])
     found = [
         population.surveyed(population.fitted(drawn(everyone, 1000, 100 + seed), 4), rows, seed)[1]

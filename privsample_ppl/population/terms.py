@@ -252,6 +252,12 @@ class Terms:
         return least
 
     @cached_property
+    def flat_products(self) -> NDArray:
+        """The variance of each product's weight where nothing is known. Other terms have 0."""
+        shapes = self._pair_shapes[tuple(self.pairs.T)]
+        return np.r_[np.zeros(self.num_fixed), flat_pair_variance(self.effects) * shapes]
+
+    @cached_property
     def public_errors(self) -> NDArray:
         """The variance of each weight that comes from the errors of a model of the public rows.
 
@@ -261,7 +267,7 @@ class Terms:
         errors = np.zeros(len(self))
         if self.public_clients:
             first, second = self.pairs.T
-            flat = flat_pair_variance(self.effects) * self._pair_shapes[first, second]
+            flat = self.flat_products[self.num_fixed :]
             scatters = self._pair_scatters[first, second] / max(1, np.log(self.public_clients) / 2)
             errors[self.num_fixed :] = self._left_unknown(flat, scatters)
         return errors

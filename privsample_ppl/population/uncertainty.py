@@ -16,7 +16,7 @@ from scipy.special import softmax
 from privsample_ppl.population import omissions
 from privsample_ppl.population.bases import WeightedRows
 from privsample_ppl.population.priors import WeightPrior, inverse_factor
-from privsample_ppl.population.terms import NARROWING, Terms
+from privsample_ppl.population.terms import NARROWING, Terms, default_variances
 from privsample_ppl.population.tilt import Linearised, Tilt
 
 NUM_DRAWS = 800
@@ -25,6 +25,7 @@ _SIMULATED = 200  # draws that are followed through the answers; each is used wi
 # The prior median of the variance that triples of columns add to the log-weights. It holds for a
 # flat base or 1,000 public clients, and is larger for fewer.
 _TRIPLES = 0.15
+_FAR_OFF = 2.0  # Half the variance of a flat law counts as all of it, since learning is slow.
 _REPEATED_NOISE = 3.0  # times the prior variance, for a margin that was fitted to the answers
 
 
@@ -147,6 +148,8 @@ def _errors_of_theta(
     larger = terms.public_errors
     if not terms.public_clients:
         larger = _larger_variances(terms, prior, np.diag(covariance))
+    elif terms.head_start is not None:
+        larger = np.maximum(larger, _distrust(terms, prior) * terms.flat_products)
     shrinking = np.maximum(larger - prior.variances, 0) / prior.variances**2
     plain, further = random.standard_normal((2, len(factor), NUM_DRAWS))
     return factor @ plain + covariance @ (np.sqrt(wavering + shrinking)[:, None] * further)
@@ -166,6 +169,12 @@ def _larger_variances(terms: Terms, prior: WeightPrior, posterior: NDArray) -> N
     products = is_pair * scale * terms.variances
     margins = _REPEATED_NOISE * terms.least_variances
     return np.maximum(prior.variances * np.exp(prior.doubts / 2), products + margins)
+
+
+def _distrust(terms: Terms, prior: WeightPrior) -> float:
+    """From 0 to 1. Public rows that are as far off as a flat law in columns are so in pairs too."""
+    flat = default_variances(terms.kinds[terms.is_main], is_flat=True)
+    return min(1.0, _FAR_OFF * np.mean(prior.variances[terms.is_main] / flat))
 
 
 def _departures(

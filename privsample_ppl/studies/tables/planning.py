@@ -57,13 +57,13 @@ def space_to_estimate(rounds: Sequence[RoundState]) -> StudySpace:
 
 
 def _faintest(rounds: Sequence[RoundState]) -> float:
-    """Half the standard error of a rare state's share, if every tree had a shortcut for it."""
-    bands = (band_of(state.round.questions[0]) for state in rounds)
-    information = sum(
-        state.num_answers * (1 - band.lower) ** 2 / band.alpha
-        for state, band in zip(rounds, bands, strict=True)
-    )
-    return float(np.clip(0.5 / np.sqrt(information + 1), *_FAINT_SHARES))
+    """Half the standard error of a rare state's share, if it had a shortcut whenever it could."""
+    information = 1.0
+    for state in rounds:
+        band, settings = band_of(state.round.questions[0]), state.round.settings
+        asked = min(1, np.log2(settings.num_leaves) / len(settings.cuts))  # of the columns
+        information += asked * state.num_answers * (1 - band.lower) ** 2 / band.alpha
+    return float(np.clip(0.5 / np.sqrt(information), *_FAINT_SHARES))
 
 
 def _seldom_together(fit: Fit) -> frozenset[tuple[int, int]]:
