@@ -20,7 +20,7 @@ from privsample_ppl.privacy.randomness import Randomness
 from privsample_ppl.progress import Task
 
 # A release takes one draw from each run. Here a run gives several, and ESS allows for that.
-_DRAWS_PER_RUN = 40
+_DRAWS_PER_RUN = 20
 _STAGE_FIELDS = ("beta", "ess", "acceptance_rate", "num_moves", "log_z")
 
 
