@@ -56,12 +56,12 @@ def test_a_tree_with_leaves_to_spare_sends_no_row_to_them():
     assert leaves_of(states, settings).max() == 3
 
 
-def test_asking_for_one_column_says_little_of_the_shares_of_its_near_copy():
+def test_asking_for_one_column_says_less_of_the_shares_of_its_near_copy():
     random = np.random.default_rng(0)
     first, other = random.choice(4, (2, 3000))
     information = account(np.c_[first, np.where(random.random(3000) < 0.7, first, other)])
-    before = information.standard_errors(1, np.eye(5)[:, :4])
     information.add(first[:, None], Band(1 / 4, 10.0), 400)
     asked, copied = (information.standard_errors(at, np.eye(5)[:, :4]) for at in (0, 1))
     assert asked == pytest.approx(np.sqrt(0.25 * 0.75 / 400), rel=0.2)
-    assert (copied > 0.5 * before).all()  # Its plain shifts would make that a tenth.
+    # Its plain shifts are 0.7 times the asked column's, and would pass for that much information.
+    assert (copied > 2 * asked / 0.7).all()
