@@ -47,8 +47,8 @@ def find_shortcuts(
         states, own = information.states[:, column], directions[column]
         sums = masses[:, None] * means.pop(column)
         others = sum(((each**2).sum(axis=1) for each in means.values()), of_pairs)
-        free = np.bincount((states * size + leaves)[is_free], minlength=len(own) * size)
-        free = free.reshape(-1, size) / len(leaves)
+        counts = np.bincount((states * size + leaves)[is_free], minlength=len(own) * size)
+        free = counts.reshape(-1, size) / len(leaves)
         free[information.shares[column] > band.alpha] = 0  # It could fill a leaf of its own.
         targets = random.permutation(size)[: max(_LEAST_LEAVES, int(_SHARE_OF_LEAVES * size))]
         while len(shortcuts) < _MOST_SHORTCUTS:

@@ -57,5 +57,5 @@ class ParetoTail(NamedTuple):
         bend = max(self.bend, _LEAST_BEND)
         scale = max(mean_excess, _LEAST_LENGTH * start) * (1 - bend)
         distances = start + scale * (_LEVELS**-bend - 1) / bend
-        kept = np.r_[start, distances[1:][distances[1:] < end], end]
+        kept: NDArray = np.r_[start, distances[1:][distances[1:] < end], end]
         return kept, np.interp(kept, distances, _LEVELS)
