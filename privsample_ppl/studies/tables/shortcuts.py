@@ -12,6 +12,7 @@ from privsample_ppl.privacy.band import Band
 from privsample_ppl.studies.tables.information import Information, leaf_weights
 
 _MOST_SHORTCUTS = 64  # of one tree. With 256 trees, that is all that a round may have.
+_MOST_OFFERED = 48  # states of one column, of which the least is known. It bounds the work.
 # Each column may use so many of the leaves, picked at random. If all took the smallest leaf, the
 # answers could not tell their rare states apart.
 _SHARE_OF_LEAVES, _LEAST_LEAVES = 1 / 3, 2
@@ -50,17 +51,19 @@ def find_shortcuts(
         counts = np.bincount((states * size + leaves)[is_free], minlength=len(own) * size)
         free = counts.reshape(-1, size) / len(leaves)
         free[information.shares[column] > band.alpha] = 0  # It could fill a leaf of its own.
+        offered = np.argsort(-free.sum(axis=1) * (own**2).sum(axis=1))[:_MOST_OFFERED]
+        free, own = free[offered], own[offered]
         targets = random.permutation(size)[: max(_LEAST_LEAVES, int(_SHARE_OF_LEAVES * size))]
         while len(shortcuts) < _MOST_SHORTCUTS:
             gains = _gains(masses, sums, others, free, own, targets, band)
-            state, at = np.unravel_index(gains.argmax(), gains.shape)
-            if gains[state, at] <= 0:
+            best, at = np.unravel_index(gains.argmax(), gains.shape)
+            if gains[best, at] <= 0:
                 break
-            shortcuts.append((column, int(state), int(targets[at])))
-            rows = is_free & (states == state)
+            shortcuts.append((column, int(offered[best]), int(targets[at])))
+            rows = is_free & (states == offered[best])
             leaves[rows], is_free[rows] = targets[at], False
-            changes = free[state].sum() * (np.arange(size) == targets[at]) - free[state]
-            masses, sums, free[state] = masses + changes, sums + np.outer(changes, own[state]), 0
+            changes = free[best].sum() * (np.arange(size) == targets[at]) - free[best]
+            masses, sums, free[best] = masses + changes, sums + np.outer(changes, own[best]), 0
         means[column] = sums / np.maximum(masses, _LEAST_MASS)[:, None]
     return shortcuts, leaves
 
