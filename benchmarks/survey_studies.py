@@ -84,7 +84,7 @@ def marginals(folder: Path) -> None:
     public, private = adult(folder)
     score, schema = Scorer(public, private), schema_of(private)
     header("ε", "one-way / two-way", "doubts", *KINDS)
-    for epsilon, count in ((1, 3 * REPEATS), (4, REPEATS), (8, REPEATS)):
+    for epsilon, count in ((1, 6 * REPEATS), (4, REPEATS), (8, REPEATS)):
         found = [studied(schema, private, epsilon, seed) for seed in range(count)]
         row(epsilon, errors_on(score, found), doubted(found), *covered(found, private))
 
