@@ -136,11 +136,9 @@ class Information:
         """Count so many answers, spread evenly over trees that put the rows in these leaves."""
         masses, own_shifts = self.own_shifts(leaves, round(1 / band.alpha))
         weights = leaf_weights(masses[:, None], band) * num_answers / leaves.shape[1]
-        resolved = np.empty((len(masses), len(self.aims)))
         for column, shifts in enumerate(own_shifts):
             self._precisions[column] += shifts.T @ (weights * shifts)
-            resolved[:, column] = ((shifts @ self.aims[column].contrasts) ** 2).sum(axis=1)
-        resolved /= self._freedom
+        resolved = self.resolved(own_shifts) / self._freedom
         self._pair_precisions += resolved.T @ (weights * resolved)
 
     def own_shifts(self, leaves: NDArray, size: int) -> tuple[NDArray, list[NDArray]]:
@@ -158,6 +156,11 @@ class Information:
         plain = counts / held.clip(min=1) - np.concatenate(self.shares, dtype=np.float32)
         shifts = np.split((held > 0) * plain @ self._own_parts, self._ends[1:-1], axis=1)
         return held[:, 0] / len(leaves), shifts
+
+    def resolved(self, own_shifts: Sequence[NDArray]) -> NDArray:
+        """The squared length of each column's mean contrasts (across) in each leaf (down)."""
+        means = (own @ aim.contrasts for own, aim in zip(own_shifts, self.aims, strict=True))
+        return np.column_stack([(each**2).sum(axis=1) for each in means])
 
     def refresh(self, columns: Sequence[int]) -> None:
         """Compute anew the `directions` and the `worth` of these columns."""

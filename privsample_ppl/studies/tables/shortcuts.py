@@ -41,8 +41,7 @@ def find_shortcuts(
 
     masses, shifts = information.own_shifts(leaves[:, None], size)
     means = {column: shifts[column] @ own for column, own in directions.items()}
-    contrasts = [each @ aim.contrasts for each, aim in zip(shifts, information.aims, strict=True)]
-    resolved = np.column_stack([(each**2).sum(axis=1) for each in contrasts])
+    resolved = information.resolved(shifts)
     of_pairs = (resolved @ information.pair_worth() * resolved).sum(axis=1) / 2
     for column in random.permutation(list(directions)).tolist():
         states, own = information.states[:, column], directions[column]
